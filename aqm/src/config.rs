@@ -1,0 +1,80 @@
+//! The keys of the `egress` table that all disciplines share: their defaults and ranges.
+
+use crate::invalid::within;
+use crate::{Amount, DisciplineName, EgressConfig, FlowKey, Invalid, Link, Medium, Nanos, Rate};
+
+const DEFAULT_LIMIT: Nanos = Nanos::from_millis(100);
+/// The default limit never holds fewer than 16 full frames, or a slow link could not take a burst.
+const LEAST_DEFAULT_BYTES: u64 = 16 * 1538;
+/// Preamble, inter-frame gap and frame check sequence.
+const ETHERNET_OVERHEAD: u16 = 24;
+const ETHERNET_MPU: u16 = 84;
+/// No frame of interest is charged less, so a limit in bytes needs no more slots than this implies.
+const SMALLEST_CHARGE: u16 = 40;
+
+impl EgressConfig {
+    /// The discipline that runs.
+    pub fn discipline(&self) -> DisciplineName {
+        self.discipline.unwrap_or(DisciplineName::DropTail)
+    }
+
+    /// What counts as one flow.
+    pub fn flow_key(&self) -> FlowKey {
+        let whole = FlowKey::default();
+        FlowKey {
+            fields: self.flow,
+            prefix_v4: self.flow_prefix_v4.unwrap_or(whole.prefix_v4),
+            prefix_v6: self.flow_prefix_v6.unwrap_or(whole.prefix_v6),
+        }
+    }
+
+    /// The link that these settings make of `medium`.
+    pub fn link(&self, medium: Medium) -> Link {
+        let (speed, overhead, mpu) = match medium {
+            Medium::Ethernet(speed) => (speed, ETHERNET_OVERHEAD, ETHERNET_MPU),
+            Medium::Ideal(speed) => (speed, 0, 0),
+        };
+        let rate = self.rate.unwrap_or(speed);
+        let mpu = self.mpu.unwrap_or(mpu);
+        let of_bytes = |bytes: u64| {
+            let slots = bytes / u64::from(mpu.max(SMALLEST_CHARGE));
+            (slots.clamp(1, Link::MOST_SLOTS_FOR_BYTES), bytes)
+        };
+        let (limit_packets, limit_bytes) = match self.limit {
+            Some(Amount::Packets(packets)) => (packets, u64::MAX),
+            Some(Amount::Bytes(bytes)) => of_bytes(bytes),
+            Some(Amount::Time(span)) => of_bytes(rate.bytes_in(span).round() as u64),
+            None => {
+                of_bytes((rate.bytes_in(DEFAULT_LIMIT).round() as u64).max(LEAST_DEFAULT_BYTES))
+            }
+        };
+        Link {
+            rate,
+            overhead: self.overhead.unwrap_or(overhead),
+            mpu,
+            ecn: self.ecn.unwrap_or(true),
+            polled: matches!(medium, Medium::Ethernet(_)),
+            limit_packets,
+            limit_bytes,
+        }
+    }
+
+    /// Checks every key, and every discipline's table that is present. Takes no memory to speak of.
+    pub fn check(&self, medium: Medium) -> Result<(), Invalid> {
+        let (Medium::Ethernet(speed) | Medium::Ideal(speed)) = medium;
+        within("rate", self.rate.unwrap_or(speed), Rate(1_000)..=Rate(1_600_000_000_000))?;
+        within("overhead", self.overhead.unwrap_or(0), 0..=512)?;
+        within("mpu", self.mpu.unwrap_or(0), 0..=2048)?;
+        within("flow_prefix_v4", self.flow_prefix_v4.unwrap_or(0), 0..=32)?;
+        within("flow_prefix_v6", self.flow_prefix_v6.unwrap_or(0), 0..=128)?;
+        match self.limit {
+            Some(Amount::Packets(packets)) => within("limit", packets, 1..=4_000_000)?,
+            Some(Amount::Bytes(bytes)) => within("limit", bytes, 1_500..=16_000_000_000)?,
+            Some(Amount::Time(span)) => {
+                within("limit", span, Nanos::from_micros(10)..=Nanos::from_secs(60))?
+            }
+            None => {}
+        }
+        self.check_tables(&self.link(medium))
+    }
+}

@@ -1,0 +1,125 @@
+//! What a discipline must provide.
+//!
+//! Each module under `disciplines` has three types: `Config`, its table in the file; the
+//! discipline itself, which the port's owner runs; and `Law`, which the control thread runs.
+
+use std::vec::Drain;
+
+use arrayvec::ArrayVec;
+
+use crate::interval::Interval;
+use crate::queue::Queue;
+use crate::{Invalid, Link, Packet};
+
+/// A discipline's table in the file.
+pub(crate) trait Settings: Default {
+    /// Refuses what is out of range. Keys are named without the table's name.
+    fn check(&self, _link: &Link) -> Result<(), Invalid> {
+        Ok(())
+    }
+}
+
+/// A control law: the parameters that it moves, with any signal of the discipline's own.
+pub(crate) trait ControlLaw: Copy {
+    /// One step. A pure function.
+    fn adapt(self, interval: &Interval) -> Self;
+}
+
+/// The law of a discipline that the control thread leaves alone.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Fixed;
+
+impl ControlLaw for Fixed {
+    fn adapt(self, _interval: &Interval) -> Self {
+        self
+    }
+}
+
+/// The per-packet half of a discipline. Apart from `new`, no method may allocate.
+pub(crate) trait Discipline<H>: Sized {
+    type Config: Settings;
+    type Law: ControlLaw;
+
+    /// `config` has passed its check against `link`.
+    fn new(config: &Self::Config, link: &Link, seed: u64) -> Self;
+
+    /// Queues or drops every packet of a burst, all of which arrive at `queue.now`.
+    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>);
+
+    /// The next packet for the link. `None` only once the backlog is empty.
+    #[inline]
+    fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
+        queue.pop()
+    }
+
+    /// Ends an interval: returns the law's input, and resets any signal that covers one interval.
+    fn observe(&mut self, queue: &Queue<H>) -> Self::Law;
+
+    /// Takes the law's output.
+    fn tune(&mut self, _law: &Self::Law, _queue: &Queue<H>) {}
+
+    /// The live parameters, for statistics and plots. The one that adapts comes first.
+    fn parameters(&self, _queue: &Queue<H>) -> Parameters {
+        Parameters::default()
+    }
+
+    /// Moves every packet in a lane of the discipline's own to `queue.fifo`, keeping each flow in
+    /// order, before it is replaced. Its successor must serve what it finds there first.
+    fn surrender(&mut self, _queue: &mut Queue<H>) {}
+
+    /// Takes over what `previous` has learnt, when only the settings change.
+    fn inherit(&mut self, _previous: &mut Self, _queue: &Queue<H>) {}
+}
+
+/// The value of a live parameter.
+///
+/// ```
+/// assert_eq!(aqm::Value::from(1.5), aqm::Value::Number(1.5));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Value {
+    /// A quantity.
+    Number(f64),
+    /// A choice among names.
+    Text(&'static str),
+}
+
+impl From<f64> for Value {
+    fn from(number: f64) -> Self {
+        Self::Number(number)
+    }
+}
+
+impl From<&'static str> for Value {
+    fn from(text: &'static str) -> Self {
+        Self::Text(text)
+    }
+}
+
+/// A discipline's live parameters by name. The one that adapts, if any, comes first.
+///
+/// ```
+/// assert_eq!(aqm::Parameters::default().number("h"), None);
+/// ```
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Parameters(ArrayVec<(&'static str, Value), 10>);
+
+impl Parameters {
+    pub(crate) fn with(mut self, name: &'static str, value: impl Into<Value>) -> Self {
+        self.0.push((name, value.into()));
+        self
+    }
+
+    /// Each parameter, in the discipline's order.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, Value)> + '_ {
+        self.0.iter().copied()
+    }
+
+    /// The numeric parameter called `name`.
+    pub fn number(&self, name: &str) -> Option<f64> {
+        self.iter().find_map(|parameter| match parameter {
+            (key, Value::Number(number)) if key == name => Some(number),
+            _ => None,
+        })
+    }
+}

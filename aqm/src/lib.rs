@@ -1,0 +1,30 @@
+//! The egress stage of a port: a queue, a shaper, and the discipline that decides who may enter.
+//!
+//! Nothing here does I/O, reads a clock or knows DPDK. The caller passes the time and a seed in,
+//! and a packet's handle is any type that it likes. So the router, the simulator and the
+//! benchmarks all run this same code. Start at [`Egress`].
+
+mod config;
+mod discipline;
+mod disciplines;
+mod egress;
+mod fifo;
+mod flow_key;
+mod interval;
+mod invalid;
+mod link;
+mod packet;
+mod queue;
+mod registry;
+mod shaper;
+mod units;
+
+pub use discipline::{Parameters, Value};
+pub use disciplines::{DisciplineName, EgressConfig};
+pub use egress::{Egress, Observation, Tuning};
+pub use flow_key::{FlowFields, FlowKey};
+pub use invalid::Invalid;
+pub use link::{Link, Medium};
+pub use packet::{Ecn, Packet};
+pub use queue::{Counters, DropReason, Volume};
+pub use units::{Amount, Nanos, Rate};

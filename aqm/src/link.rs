@@ -1,0 +1,90 @@
+//! The link that a queue feeds, with every default filled in.
+
+use crate::{Amount, Nanos, Rate};
+
+/// What carries the link, which sets the defaults that the `egress` table leaves open.
+///
+/// ```
+/// use aqm::{EgressConfig, Medium, Rate};
+/// let link = EgressConfig::default().link(Medium::Ethernet(Rate(10_000_000_000)));
+/// assert_eq!(link.charge(60), 84);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    /// A polled Ethernet port of this speed: framing is charged, and the shaper allows for a late poll.
+    Ethernet(Rate),
+    /// A simulated link of this speed: no framing, and each packet leaves exactly on time.
+    Ideal(Rate),
+}
+
+/// A link's rate, framing and buffer.
+///
+/// ```
+/// use aqm::{EgressConfig, Medium, Rate};
+/// let link = EgressConfig::default().link(Medium::Ideal(Rate(80_000_000)));
+/// assert_eq!(link.rate(), Rate(80_000_000));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Link {
+    pub(crate) rate: Rate,
+    pub(crate) overhead: u16,
+    pub(crate) mpu: u16,
+    pub(crate) ecn: bool,
+    pub(crate) polled: bool,
+    /// The most packets queued, whatever the unit of `limit`.
+    pub(crate) limit_packets: u64,
+    /// The most wire bytes queued. `u64::MAX` when `limit` is in packets.
+    pub(crate) limit_bytes: u64,
+}
+
+/// Converts between packets and bytes where a setting in one must serve the other.
+pub(crate) const TYPICAL_PACKET: f64 = 1000.0;
+
+impl Link {
+    /// A limit in bytes or time holds at most this many packets, since each needs a buffer.
+    pub(crate) const MOST_SLOTS_FOR_BYTES: u64 = 1 << 17;
+
+    /// The rate that the shaper keeps.
+    pub fn rate(&self) -> Rate {
+        self.rate
+    }
+
+    /// The most packets that the queue can hold.
+    pub fn slots(&self) -> usize {
+        self.limit_packets as usize
+    }
+
+    /// The bytes charged for a frame of `len` bytes.
+    #[inline]
+    pub fn charge(&self, len: u16) -> u16 {
+        len.saturating_add(self.overhead).max(self.mpu)
+    }
+
+    /// Whether the queue is measured in bytes, as it is when `limit` is a size or a time.
+    #[inline]
+    pub(crate) fn in_bytes(&self) -> bool {
+        self.limit_bytes != u64::MAX
+    }
+
+    /// `limit` in the queue's own unit: bytes if [`in_bytes`](Self::in_bytes), else packets.
+    #[inline]
+    pub(crate) fn limit(&self) -> f64 {
+        if self.in_bytes() { self.limit_bytes as f64 } else { self.limit_packets as f64 }
+    }
+
+    /// `amount` in the queue's own unit.
+    pub(crate) fn measure(&self, amount: Amount) -> f64 {
+        let per_byte = if self.in_bytes() { 1.0 } else { 1.0 / TYPICAL_PACKET };
+        match amount {
+            Amount::Packets(packets) if self.in_bytes() => packets as f64 * TYPICAL_PACKET,
+            Amount::Packets(packets) => packets as f64,
+            Amount::Bytes(bytes) => bytes as f64 * per_byte,
+            Amount::Time(span) => self.rate.bytes_in(span) * per_byte,
+        }
+    }
+
+    /// The share of the link that `bytes` fill in `span`.
+    pub(crate) fn load(&self, bytes: u64, span: Nanos) -> f64 {
+        bytes as f64 / self.rate.bytes_in(span).max(f64::MIN_POSITIVE)
+    }
+}

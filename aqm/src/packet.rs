@@ -1,0 +1,78 @@
+//! What a discipline knows of a packet.
+
+use crate::Nanos;
+
+/// A packet's standing with Explicit Congestion Notification (RFC 3168).
+///
+/// ```
+/// assert_eq!(aqm::Packet::new((), 7, 1500, aqm::Ecn::Capable).ecn, aqm::Ecn::Capable);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Ecn {
+    /// Not-ECT: congestion can only be signalled by a drop.
+    NotCapable,
+    /// ECT(0), ECT(1), or CE from an earlier hop.
+    Capable,
+    /// This queue has marked the packet. Whoever sends it sets CE in its header.
+    Marked,
+}
+
+/// A packet in the egress stage. `H` owns the bytes, which this crate never reads.
+///
+/// ```
+/// let packet = aqm::Packet::new("any handle", 0xf10e, 1514, aqm::Ecn::NotCapable);
+/// assert_eq!(packet.len, 1514);
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<H> {
+    /// The caller's own value.
+    pub handle: H,
+    /// A well-mixed hash of the flow's key.
+    pub flow: u32,
+    /// The frame's length as captured.
+    pub len: u16,
+    /// A rate label, for a discipline that reads or writes one. Zero is no label.
+    pub label: u16,
+    /// Whether the packet may be marked, and whether it was.
+    pub ecn: Ecn,
+    /// What the shaper charges: `len` with overhead and mpu. Set on arrival.
+    pub(crate) wire: u16,
+    /// The time of arrival in ticks. Wrapping after 73 minutes is harmless, and saves a word.
+    pub(crate) arrived: u32,
+}
+
+/// A tick is about a microsecond.
+const TICK_SHIFT: u32 = 10;
+
+#[inline]
+pub(crate) fn tick(time: Nanos) -> u32 {
+    (time.0 >> TICK_SHIFT) as u32
+}
+
+impl<H> Packet<H> {
+    /// A packet on its way to [`Egress::enqueue`](crate::Egress::enqueue).
+    #[inline]
+    pub fn new(handle: H, flow: u32, len: u16, ecn: Ecn) -> Self {
+        Self { handle, flow, len, label: 0, ecn, wire: len, arrived: 0 }
+    }
+
+    /// How long the packet has been queued, to about a microsecond.
+    #[inline]
+    pub fn waited(&self, now: Nanos) -> Nanos {
+        Nanos(u64::from(tick(now).wrapping_sub(self.arrived)) << TICK_SHIFT)
+    }
+
+    /// The bytes that the shaper charges for the packet, once it has been offered to the queue.
+    #[inline]
+    pub fn wire_bytes(&self) -> u64 {
+        u64::from(self.wire)
+    }
+
+    /// The same packet with another handle, and the handle that it had.
+    #[inline]
+    pub(crate) fn exchange<T>(self, other: T) -> (Packet<T>, H) {
+        let Self { handle, flow, len, label, ecn, wire, arrived } = self;
+        (Packet { handle: other, flow, len, label, ecn, wire, arrived }, handle)
+    }
+}

@@ -1,0 +1,1 @@
+//! Configuration, the adaptation thread and the control socket.

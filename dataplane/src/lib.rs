@@ -1,0 +1,1 @@
+//! Safe DPDK owners, header views, forwarding and the worker loop.

@@ -1,0 +1,1 @@
+//! The real-TCP lab and the benchmarks.
