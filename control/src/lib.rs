@@ -1,1 +1,3 @@
 //! Configuration, the adaptation thread and the control socket.
+
+pub mod config;
