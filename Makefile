@@ -1,0 +1,34 @@
+# Each target first installs what it lacks. ARGS goes to the command: make run ARGS='--flows 16'
+
+CARGO   := scripts/cargo.sh
+AS_ROOT := $(CURDIR)/scripts/as-root.sh
+FAIRWAY := $(or $(CARGO_TARGET_DIR),target)/release/fairway
+
+# Two targets at once would fight over apt's lock, and spoil each other's measurements.
+.NOTPARALLEL:
+.PHONY: help build run test bench lint
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-6s %s\n", $$1, $$2 }' Makefile
+
+build: ## Build target/release/fairway
+	@scripts/setup.sh build
+	$(CARGO) build --release --bin fairway
+
+run: build ## Watch real TCP flows share a bottleneck through the router
+	@scripts/setup.sh lab
+	@"$(AS_ROOT)" $(FAIRWAY) lab $(ARGS)
+
+test: ## Run every test
+	@scripts/setup.sh build lab
+	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
+
+bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
+	@scripts/setup.sh bench
+	@"$(AS_ROOT)" $(FAIRWAY) bench $(ARGS)
+
+lint: ## Check formatting, clippy and the shell scripts
+	@scripts/setup.sh build lint
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --workspace --all-targets -- -D warnings
+	shellcheck .ci/run scripts/*.sh

@@ -1,0 +1,63 @@
+#!/bin/bash
+# Installs whatever the named groups still lack, and touches nothing when they lack nothing.
+set -euo pipefail
+
+scripts=$(dirname "$0")
+
+# libdpdk-dev depends on every driver, the virtual devices and the ring mempool among them.
+declare -A packages=(
+    [build]="build-essential pkg-config libdpdk-dev libclang-dev"
+    [lab]="dpdk iproute2 ethtool iputils-ping"
+    [bench]="dpdk dpdk-dev dpdk-doc"
+    [lint]="shellcheck"
+)
+
+apt_get() {
+    "$scripts/as-root.sh" env DEBIAN_FRONTEND=noninteractive \
+        apt-get -q -y -o DPkg::Lock::Timeout=300 "$@"
+}
+
+install_packages() {
+    if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then
+        echo "note: this system has no apt, so nothing is installed for you." >&2
+        echo "      If the next step fails, install its equivalents of Debian's $*" >&2
+        return
+    fi
+    local package missing=()
+    for package in "$@"; do
+        if ! dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed; then
+            missing+=("$package")
+        fi
+    done
+    ((${#missing[@]} > 0)) || return 0
+
+    echo "Installing ${missing[*]}" >&2
+    # One broken third-party source fails the update, though Debian's own lists are fine.
+    apt_get update || echo "note: apt-get update failed; trying the lists at hand." >&2
+    apt_get install --no-install-recommends "${missing[@]}"
+}
+
+# Takes a cargo subcommand, and the rustup component that provides it.
+install_component() {
+    "$scripts/cargo.sh" "$1" --version >/dev/null 2>&1 ||
+        RUST_TOOL=rustup "$scripts/cargo.sh" component add "$2"
+}
+
+usage() {
+    echo "usage: $0 GROUP...    The groups are: ${!packages[*]}" >&2
+    exit 2
+}
+
+(($# > 0)) || usage
+wanted=()
+for group in "$@"; do
+    [[ -v packages[$group] ]] || usage
+    read -ra members <<<"${packages[$group]}"
+    wanted+=("${members[@]}")
+done
+install_packages "${wanted[@]}"
+
+if [[ " $* " == *" lint "* ]]; then
+    install_component fmt rustfmt
+    install_component clippy clippy
+fi
