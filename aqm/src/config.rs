@@ -15,7 +15,7 @@ const SMALLEST_CHARGE: u16 = 40;
 impl EgressConfig {
     /// The discipline that runs.
     pub fn discipline(&self) -> DisciplineName {
-        self.discipline.unwrap_or(DisciplineName::DropTail)
+        self.discipline.unwrap_or(DisciplineName::May)
     }
 
     /// What counts as one flow.

@@ -70,7 +70,6 @@ impl<H> Egress<H> {
         self.advance(now);
         if self.queue.backlog.packets == 0 {
             self.shaper.wake(now);
-            self.queue.fifo.rewind();
         }
         let (link, arrived) = (self.queue.link, tick(now));
         let mut bytes = 0;
@@ -141,7 +140,7 @@ impl<H> Egress<H> {
     pub fn reconfigure(&mut self, fresh: &mut Self, now: Nanos) {
         self.advance(now);
         self.discipline.surrender(&mut self.queue);
-        if fresh.queue.dropped.capacity() > self.queue.dropped.capacity() {
+        if fresh.queue.fifo.capacity() > self.queue.fifo.capacity() {
             while let Some(packet) = self.queue.fifo.pop() {
                 fresh.queue.fifo.push(packet);
             }

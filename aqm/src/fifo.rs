@@ -1,53 +1,62 @@
-//! A first-in, first-out ring from whose middle a packet can be taken.
+//! A first-in, first-out ring of fixed size.
 
-use std::collections::VecDeque;
+use std::mem;
 
 use crate::Packet;
 
-/// Packets in order of arrival. A slot without a handle is a tombstone.
+/// Packets in order of arrival. Unlike a `VecDeque`, it takes part of a burst in one tight loop.
 #[derive(Debug)]
 pub(crate) struct Fifo<H> {
-    slots: VecDeque<Packet<Option<H>>>,
+    /// `None` outside the `len` slots from `head`.
+    slots: Box<[Option<Packet<H>>]>,
+    head: usize,
+    len: usize,
 }
 
 impl<H> Fifo<H> {
-    /// A ring that holds `slots` without allocating.
+    /// Touches all its memory now, so that no packet waits for a page fault.
     pub(crate) fn new(slots: usize) -> Self {
-        Self { slots: VecDeque::with_capacity(slots) }
+        Self { slots: (0..slots).map(|_| None).collect(), head: 0, len: 0 }
     }
 
-    /// Slots in use, tombstones included.
-    #[inline]
-    pub(crate) fn span(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.slots.len()
     }
 
+    /// The slot `offset` places behind the head.
     #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.slots.is_empty()
+    fn index(&self, offset: usize) -> usize {
+        let index = self.head + offset;
+        if index < self.slots.len() { index } else { index - self.slots.len() }
     }
 
     #[inline]
     pub(crate) fn push(&mut self, packet: Packet<H>) {
-        let (bare, handle) = packet.exchange(());
-        self.slots.push_back(bare.exchange(Some(handle)).0);
+        self.extend(&mut std::iter::once(packet), 1);
+    }
+
+    /// Appends the next `count` of `packets`. There must be room for them.
+    #[inline]
+    pub(crate) fn extend(&mut self, packets: &mut impl Iterator<Item = Packet<H>>, count: usize) {
+        assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
+        let tail = self.index(self.len);
+        let (wrapped, straight) = self.slots.split_at_mut(tail);
+        let before_wrap = count.min(straight.len());
+        for part in [&mut straight[..before_wrap], &mut wrapped[..count - before_wrap]] {
+            for slot in part {
+                // The slot is empty. Forgetting it saves the read that a drop would need.
+                mem::forget(mem::replace(slot, packets.next()));
+            }
+        }
+        self.len += count;
     }
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Packet<H>> {
-        loop {
-            let (bare, handle) = self.slots.pop_front()?.exchange(());
-            if let Some(handle) = handle {
-                return Some(bare.exchange(handle).0);
-            }
-        }
-    }
-
-    /// Starts an empty ring again at its first slot, so that a short queue stays in cache.
-    #[inline]
-    pub(crate) fn rewind(&mut self) {
-        if self.slots.is_empty() {
-            self.slots.clear();
-        }
+        let packet = self.slots[self.head].take()?;
+        self.len -= 1;
+        // An empty ring starts again at its first slot, so that a short queue stays in cache.
+        self.head = if self.len == 0 { 0 } else { self.index(1) };
+        Some(packet)
     }
 }

@@ -13,6 +13,7 @@ mod flow_key;
 mod interval;
 mod invalid;
 mod link;
+mod mimd;
 mod packet;
 mod queue;
 mod registry;

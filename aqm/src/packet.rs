@@ -68,11 +68,4 @@ impl<H> Packet<H> {
     pub fn wire_bytes(&self) -> u64 {
         u64::from(self.wire)
     }
-
-    /// The same packet with another handle, and the handle that it had.
-    #[inline]
-    pub(crate) fn exchange<T>(self, other: T) -> (Packet<T>, H) {
-        let Self { handle, flow, len, label, ecn, wire, arrived } = self;
-        (Packet { handle: other, flow, len, label, ecn, wire, arrived }, handle)
-    }
 }

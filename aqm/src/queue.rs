@@ -1,6 +1,7 @@
 //! The buffer that a discipline manages, and the books that account for every packet.
 
 use std::ops::{AddAssign, Sub, SubAssign};
+use std::vec::Drain;
 
 use crate::fifo::Fifo;
 use crate::{Ecn, Link, Nanos, Packet};
@@ -158,12 +159,6 @@ impl<H> Queue<H> {
         (if self.link.in_bytes() { self.backlog.bytes } else { self.backlog.packets }) as i64 as f64
     }
 
-    /// How long the backlog takes to drain.
-    #[inline]
-    pub(crate) fn delay(&self) -> Nanos {
-        self.link.rate.time_for(self.backlog.bytes)
-    }
-
     /// Whether `packet` is within the limit. An empty queue takes a frame of any size.
     #[inline]
     pub(crate) fn has_room(&self, packet: &Packet<H>) -> bool {
@@ -185,6 +180,30 @@ impl<H> Queue<H> {
         fits
     }
 
+    /// Admits the next `count` packets of `burst`, and tells `overflowed` each flow that did not fit.
+    #[inline]
+    pub(crate) fn admit_next(
+        &mut self,
+        burst: &mut Drain<'_, Packet<H>>,
+        count: usize,
+        mut overflowed: impl FnMut(u32),
+    ) {
+        let bytes = burst.as_slice()[..count].iter().map(Packet::wire_bytes).sum();
+        let mut after = self.backlog;
+        after += Volume { packets: count as u64, bytes };
+        if after.packets <= self.link.limit_packets && after.bytes <= self.link.limit_bytes {
+            self.backlog = after;
+            self.fifo.extend(burst, count);
+            return;
+        }
+        for packet in burst.take(count) {
+            let flow = packet.flow;
+            if !self.admit(packet) {
+                overflowed(flow);
+            }
+        }
+    }
+
     /// Marks `packet` if both it and the port take ECN. Returns whether it did.
     #[inline]
     pub(crate) fn mark(&mut self, packet: &mut Packet<H>) -> bool {
@@ -200,7 +219,8 @@ impl<H> Queue<H> {
     /// Returns whether it was queued.
     #[inline]
     pub(crate) fn signal(&mut self, mut packet: Packet<H>) -> bool {
-        if self.has_room(&packet) && self.mark(&mut packet) {
+        // A full queue counts as an overflow, which control laws must see.
+        if !self.has_room(&packet) || self.mark(&mut packet) {
             return self.admit(packet);
         }
         self.discard(packet, DropReason::Early);

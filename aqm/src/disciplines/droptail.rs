@@ -25,10 +25,9 @@ impl<H> Discipline<H> for DropTail {
         Self
     }
 
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        for packet in burst {
-            queue.admit(packet);
-        }
+    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+        let count = burst.len();
+        queue.admit_next(&mut burst, count, |_| {});
     }
 
     fn observe(&mut self, _queue: &Queue<H>) -> Law {

@@ -1,7 +1,9 @@
 //! The disciplines. A new one needs its file, its `mod` line and a line in the register.
 
 mod droptail;
+mod may;
 
 crate::registry::register! {
+    "may" => May in may as may::May,
     "droptail" => DropTail in droptail as droptail::DropTail,
 }

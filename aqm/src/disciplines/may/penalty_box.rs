@@ -1,0 +1,158 @@
+//! Finds flows that ignore drops, and holds them to the fair rate outside the list (§3.2).
+
+use arrayvec::ArrayVec;
+
+use super::fair_rate::FairRate;
+use crate::{Link, Nanos};
+
+/// The flows that can be watched or boxed at once.
+const ENTRIES: usize = 64;
+/// A watched flow is boxed if `GUILTY_DROPS` of its next `WATCHED_PACKETS` are dropped in time.
+const WATCHED_PACKETS: u64 = 100;
+const GUILTY_DROPS: u64 = 25;
+const WATCH_TIME: Nanos = Nanos::from_secs(2);
+/// A boxed flow is released after a term in which it lost at most one packet in ten.
+const TERM: Nanos = Nanos::from_secs(1);
+const RELEASE_ONE_IN: u64 = 10;
+const BUCKET_PACKETS: f64 = 10.0;
+/// At high rates, ten packets are less than one poll brings.
+const LEAST_BUCKET_NANOS: f64 = 1e6;
+
+#[derive(Clone, Copy)]
+struct Bucket {
+    bytes: f64,
+    filled: Nanos,
+}
+
+/// A flow's record since the start of its watch or term.
+#[derive(Clone, Copy)]
+struct Entry {
+    since: Nanos,
+    packets: u64,
+    drops: u64,
+    /// Present once the flow is boxed.
+    bucket: Option<Bucket>,
+}
+
+pub(super) struct PenaltyBox {
+    /// The tag of each entry, kept apart so that a burst can be screened against them.
+    tags: ArrayVec<u32, ENTRIES>,
+    entries: ArrayVec<Entry, ENTRIES>,
+    boxed: usize,
+    /// Kept up only while a flow is boxed.
+    pub(super) fair_rate: FairRate,
+    bytes_per_nano: f64,
+    reviewed: Nanos,
+}
+
+impl PenaltyBox {
+    pub(super) fn new() -> Self {
+        Self {
+            tags: ArrayVec::new(),
+            entries: ArrayVec::new(),
+            boxed: 0,
+            fair_rate: FairRate::new(),
+            bytes_per_nano: 0.0,
+            reviewed: Nanos::ZERO,
+        }
+    }
+
+    /// The flows that are watched or boxed.
+    #[inline]
+    pub(super) fn known(&self) -> &[u32] {
+        &self.tags
+    }
+
+    #[inline]
+    pub(super) fn boxed(&self) -> usize {
+        self.boxed
+    }
+
+    #[inline]
+    fn find(&self, tag: u32) -> Option<usize> {
+        self.tags.iter().position(|&known| known == tag)
+    }
+
+    /// Starts to watch a flow, if it is new and there is room.
+    pub(super) fn watch(&mut self, tag: u32, now: Nanos) {
+        if self.find(tag).is_none() && self.tags.try_push(tag).is_ok() {
+            self.entries.push(Entry { since: now, packets: 0, drops: 0, bucket: None });
+        }
+    }
+
+    /// Whether a packet of a boxed flow is within its rate. `None` if the flow is not boxed.
+    #[inline]
+    pub(super) fn police(&mut self, tag: u32, bytes: u16, now: Nanos) -> Option<bool> {
+        let index = self.find(tag)?;
+        let entry = &mut self.entries[index];
+        let bucket = entry.bucket.as_mut()?;
+        let bytes = f64::from(bytes);
+        // In full frames at least, or a flow's small packets would empty the bucket for its large ones.
+        let depth =
+            (BUCKET_PACKETS * bytes.max(1500.0)).max(LEAST_BUCKET_NANOS * self.bytes_per_nano);
+        let earned = (now - bucket.filled).0 as f64 * self.bytes_per_nano;
+        *bucket = Bucket { bytes: (bucket.bytes + earned).min(depth), filled: now };
+        let conforms = bucket.bytes >= bytes;
+        if conforms {
+            bucket.bytes -= bytes;
+        }
+        entry.packets += 1;
+        entry.drops += u64::from(!conforms);
+        Some(conforms)
+    }
+
+    /// Records the fate of a packet whose flow is not boxed. Returns whether that boxes it.
+    pub(super) fn witness(&mut self, tag: u32, dropped: bool, now: Nanos, link: &Link) -> bool {
+        let Some(index) = self.find(tag) else {
+            return false;
+        };
+        let entry = &mut self.entries[index];
+        entry.packets += 1;
+        entry.drops += u64::from(dropped);
+        let in_time = now - entry.since <= WATCH_TIME;
+        if in_time && entry.drops >= GUILTY_DROPS {
+            let bucket = Some(Bucket { bytes: f64::INFINITY, filled: now });
+            *entry = Entry { since: now, packets: 0, drops: 0, bucket };
+            if self.boxed == 0 {
+                (self.fair_rate, self.reviewed) = (FairRate::new(), now);
+            }
+            self.boxed += 1;
+            self.set_rate(link);
+            return true;
+        }
+        if !in_time || entry.packets >= WATCHED_PACKETS {
+            self.remove(index);
+        }
+        false
+    }
+
+    /// Ends the watches and terms that are over, and renews the fair rate.
+    pub(super) fn review(&mut self, now: Nanos, link: &Link) {
+        if self.boxed > 0 {
+            self.fair_rate.end_interval(now - self.reviewed);
+        }
+        self.reviewed = now;
+        for index in (0..self.entries.len()).rev() {
+            let entry = &mut self.entries[index];
+            let boxed = entry.bucket.is_some();
+            if now - entry.since < if boxed { TERM } else { WATCH_TIME } {
+                continue;
+            }
+            if boxed && entry.drops * RELEASE_ONE_IN > entry.packets {
+                *entry = Entry { since: now, packets: 0, drops: 0, ..*entry };
+            } else {
+                self.remove(index);
+            }
+        }
+        self.set_rate(link);
+    }
+
+    fn set_rate(&mut self, link: &Link) {
+        self.bytes_per_nano = self.fair_rate.share(link.rate.bytes_per_sec(), self.boxed) * 1e-9;
+    }
+
+    fn remove(&mut self, index: usize) {
+        self.tags.swap_remove(index);
+        self.boxed -= usize::from(self.entries.swap_remove(index).bucket.is_some());
+    }
+}
