@@ -34,8 +34,6 @@ pub struct Egress<H> {
     discipline: AnyDiscipline<H>,
     /// The start of the current interval, and the counters then.
     observed: (Nanos, Counters),
-    /// The backlog's bytes integrated over the current interval, in byte-nanoseconds.
-    backlog_area: u128,
 }
 
 impl<H> Egress<H> {
@@ -53,21 +51,13 @@ impl<H> Egress<H> {
             shaper: Shaper::new(&link, now),
             discipline: AnyDiscipline::new(config, &link, seed),
             observed: (now, Counters::default()),
-            backlog_area: 0,
         })
-    }
-
-    #[inline]
-    fn advance(&mut self, now: Nanos) {
-        self.backlog_area +=
-            u128::from(self.queue.backlog.bytes) * u128::from((now - self.queue.now).0);
-        self.queue.now = now;
     }
 
     /// Queues or drops every packet of `burst`, leaving it empty. Empty [`dropped`](Self::dropped) afterwards.
     #[inline]
     pub fn enqueue(&mut self, burst: &mut Vec<Packet<H>>, now: Nanos) {
-        self.advance(now);
+        self.queue.now = now;
         if self.queue.backlog.packets == 0 {
             self.shaper.wake(now);
         }
@@ -91,7 +81,7 @@ impl<H> Egress<H> {
         let Some(bytes) = self.shaper.allowance(now) else {
             return;
         };
-        self.advance(now);
+        self.queue.now = now;
         let sent =
             self.discipline.serve(&mut self.queue, Volume { packets: most as u64, bytes }, send);
         self.shaper.charge(sent.bytes);
@@ -112,17 +102,14 @@ impl<H> Egress<H> {
 
     /// Ends a control interval. Call it every [`Observation::PERIOD`].
     pub fn observe(&mut self, now: Nanos) -> Observation {
-        self.advance(now);
+        self.queue.now = now;
         let (start, before) = mem::replace(&mut self.observed, (now, self.queue.counters));
         let elapsed = (now - start).max(Nanos(1));
-        let mean_bytes = mem::take(&mut self.backlog_area) / u128::from(elapsed.0);
         Observation {
             interval: Interval {
                 link: self.queue.link,
                 elapsed,
                 counters: self.queue.counters.since(&before),
-                backlog: self.queue.backlog,
-                mean_delay: self.queue.link.rate.time_for(mean_bytes as u64),
             },
             law: self.discipline.observe(&self.queue),
         }
@@ -138,7 +125,7 @@ impl<H> Egress<H> {
     /// Queued packets stay, even above a lower limit. So do the counters and, if the discipline
     /// is the same, what it has learnt.
     pub fn reconfigure(&mut self, fresh: &mut Self, now: Nanos) {
-        self.advance(now);
+        self.queue.now = now;
         self.discipline.surrender(&mut self.queue);
         if fresh.queue.fifo.capacity() > self.queue.fifo.capacity() {
             while let Some(packet) = self.queue.fifo.pop() {

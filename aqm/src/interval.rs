@@ -14,10 +14,6 @@ pub(crate) struct Interval {
     pub(crate) elapsed: Nanos,
     /// What happened in this interval alone.
     pub(crate) counters: Counters,
-    /// The backlog at its end.
-    pub(crate) backlog: Volume,
-    /// The time that the backlog would take to drain, averaged over the interval.
-    pub(crate) mean_delay: Nanos,
 }
 
 impl Interval {
