@@ -1,1 +1,4 @@
 //! The real-TCP lab and the benchmarks.
+
+pub mod lab;
+pub mod rig;

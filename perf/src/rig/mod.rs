@@ -1,0 +1,12 @@
+//! Hosts, wires and a router process, for whatever sends real traffic through Fairway.
+//!
+//! Nothing here has a name on the machine. Namespaces are held by file descriptors, and the router
+//! dies with its parent, so that even SIGKILL leaves nothing to clean up.
+
+mod namespace;
+mod router;
+mod tun;
+
+pub use namespace::Namespace;
+pub(crate) use namespace::on_own_thread;
+pub use router::Router;

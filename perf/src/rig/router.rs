@@ -1,0 +1,169 @@
+//! `fairway run` as a child process.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use nix::errno::Errno;
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpid, getppid};
+
+use super::Namespace;
+
+const FILE: &str = "/run/fairway/router.toml";
+const SOCKET: &str = "/run/fairway/control.sock";
+/// How long the router may take to start or to stop, on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// A running router, killed when this value is dropped or this process dies.
+///
+/// It has a `/run` of its own, in memory. So its socket and DPDK's files clash with no other
+/// router's, and go when it goes.
+#[derive(Debug)]
+pub struct Router {
+    executable: PathBuf,
+    process: Child,
+    log: File,
+    /// Linux sends the parent-death signal when the parent *thread* ends. It waits on this.
+    _parent_thread: mpsc::Sender<()>,
+}
+
+impl Router {
+    /// Runs `executable` in `namespace` on the text of a router file, and waits until it forwards.
+    ///
+    /// The text must leave `socket` at its default.
+    pub fn start(executable: &Path, namespace: &Namespace, config: &str) -> Result<Self> {
+        let log = tempfile::tempfile().context("cannot make a file for the router's log")?;
+        let mut command = Command::new(executable);
+        command.args(["run", FILE]).stdin(Stdio::null());
+        // In a group of its own, Ctrl-C reaches only us, and we stop things in order.
+        command.stdout(log.try_clone()?).stderr(log.try_clone()?).process_group(0);
+        die_with_parent(&mut command);
+
+        let (namespace, config) = (namespace.try_clone()?, config.to_owned());
+        let (report, spawned) = mpsc::channel();
+        let (_parent_thread, dropped) = mpsc::channel();
+        thread::spawn(move || {
+            let _ = report.send(spawn_isolated(command, namespace, &config));
+            let _ = dropped.recv();
+        });
+        let process = spawned.recv()??;
+
+        let mut router = Self { executable: executable.to_owned(), process, log, _parent_thread };
+        router.wait_until("start", |router| {
+            router.check_alive()?;
+            Ok((router.socket().exists() && router.stats().is_ok()).then_some(()))
+        })?;
+        Ok(router)
+    }
+
+    /// The router's process ID.
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// The control socket, as other processes reach it.
+    pub fn socket(&self) -> PathBuf {
+        format!("/proc/{}/root{SOCKET}", self.id()).into()
+    }
+
+    /// What `fairway stats --json` says now.
+    pub fn stats(&self) -> Result<serde_json::Value> {
+        let mut command = Command::new(&self.executable);
+        let output = command.args(["stats", "--json", "--socket"]).arg(self.socket()).output()?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "`fairway stats` failed: {}", complaint.trim());
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
+    /// All that the router has printed.
+    pub fn log(&self) -> String {
+        // Opened anew, since the router writes at the offset of our descriptor.
+        match fs::read(format!("/proc/self/fd/{}", self.log.as_raw_fd())) {
+            Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
+            Err(error) => format!("(unreadable: {error})"),
+        }
+    }
+
+    /// Fails, with the log, if the router has ended.
+    pub fn check_alive(&mut self) -> Result<()> {
+        self.process.try_wait()?.map_or(Ok(()), |status| Err(self.ended(status)))
+    }
+
+    /// Stops the router with SIGTERM and returns its log. Fails unless it then exits with 0.
+    pub fn stop(mut self) -> Result<String> {
+        self.check_alive()?;
+        kill(Pid::from_raw(self.id().cast_signed()), Signal::SIGTERM)?;
+        let status = self.wait_until("stop", |router| Ok(router.process.try_wait()?))?;
+        if status.success() { Ok(self.log()) } else { Err(self.ended(status)) }
+    }
+
+    fn wait_until<T>(
+        &mut self,
+        goal: &str,
+        mut reached: impl FnMut(&mut Self) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            if let Some(value) = reached(self)? {
+                return Ok(value);
+            }
+            thread::sleep(POLL_INTERVAL);
+        }
+        Err(self.failure(&format!("did not {goal} within {PATIENCE:?}")))
+    }
+
+    fn ended(&self, status: ExitStatus) -> anyhow::Error {
+        self.failure(&format!("ended with {status}"))
+    }
+
+    fn failure(&self, what: &str) -> anyhow::Error {
+        anyhow!("the router {what}. Its log:\n{}", self.log().trim_end())
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+/// Moves the calling thread into `namespace` and under a fresh `/run`, and starts `command` there.
+fn spawn_isolated(mut command: Command, namespace: Namespace, config: &str) -> Result<Child> {
+    namespace.move_thread_in()?;
+    let none = None::<&str>;
+    unshare(CloneFlags::CLONE_NEWNS)
+        // Without this, the new mount would spread to the machine's own /run.
+        .and_then(|()| mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none))
+        .and_then(|()| mount(Some("tmpfs"), "/run", Some("tmpfs"), MsFlags::empty(), none))
+        .context(
+            "cannot give the router a /run of its own\n\
+             in a container, start the container with --privileged",
+        )?;
+    fs::create_dir("/run/fairway")?;
+    fs::write(FILE, config)?;
+    command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))
+}
+
+#[allow(unsafe_code, reason = "only pre_exec can run code in the child")]
+fn die_with_parent(command: &mut Command) {
+    let parent = getpid();
+    let arm = move || {
+        set_pdeathsig(Signal::SIGKILL)?;
+        // A parent that died before that call sends no signal.
+        if getppid() == parent { Ok(()) } else { Err(io::Error::from(Errno::ESRCH)) }
+    };
+    // SAFETY: `arm` makes two system calls, and neither allocates nor locks.
+    unsafe { command.pre_exec(arm) };
+}
