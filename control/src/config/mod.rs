@@ -1,12 +1,23 @@
 //! The router file, checked and with every name and default resolved.
 
+mod device;
+mod file;
+mod host;
+mod ports;
+mod routes;
+mod summary;
+#[cfg(test)]
+mod tests;
+mod values;
+
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use aqm::EgressConfig;
 use ipnet::IpNet;
+use settings::Fault;
 
-/// Everything that a router file sets up.
+/// Everything that a router file sets up. It displays as a short summary.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouterConfig {
     pub(crate) socket: PathBuf,
@@ -91,6 +102,16 @@ pub(crate) enum Role {
     Routed { addresses: Vec<IpNet> },
 }
 
+impl Port {
+    /// None on a bridge.
+    pub(crate) fn addresses(&self) -> &[IpNet] {
+        match &self.role {
+            Role::Routed { addresses } => addresses,
+            Role::Bridge { .. } => &[],
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Route {
     pub(crate) to: IpNet,
@@ -112,6 +133,33 @@ pub(crate) struct Neighbor {
 }
 
 impl RouterConfig {
+    /// Where the control socket is, unless the file says otherwise.
+    pub const DEFAULT_SOCKET: &str = "/run/fairway/control.sock";
+
+    /// Reads and checks a router file. Needs no privilege and opens no device.
+    pub fn load(path: &Path) -> Result<Self, settings::Error> {
+        settings::read(path, Self::resolve)
+    }
+
+    fn resolve(file: file::Router) -> Result<Self, Fault> {
+        let socket = host::socket(file.socket)?;
+        let workers = host::workers(file.workers)?;
+        host::check_namespace(&file.linux.namespace)?;
+        let ports = ports::resolve(&file.port, &file.linux)?;
+        host::check_eal_args(&file.eal.args, &ports)?;
+        let subnets = routes::Subnets::new(&ports, &file.linux);
+        Ok(Self {
+            routes: subnets.routes(&file.route)?,
+            neighbors: subnets.neighbors(&file.neighbor)?,
+            socket,
+            workers,
+            idle: file.idle,
+            eal_args: file.eal.args,
+            linux: file.linux,
+            ports,
+        })
+    }
+
     /// Whether workers back off when there is no traffic, with `auto` decided.
     pub(crate) fn sleeps_when_idle(&self) -> bool {
         match self.idle {

@@ -1,0 +1,197 @@
+//! The `[[port]]` tables: each by itself, then against each other.
+
+use aqm::{Medium, Rate};
+use ipnet::IpNet;
+use settings::Fault;
+
+use super::host::is_linux_name;
+use super::values::{self, at, each, is_link_local, refuse};
+use super::{Device, Linux, Port, Role, file};
+
+/// DPDK's `RTE_MAX_ETHPORTS`, as distributions build it.
+const MOST_PORTS: usize = 32;
+const MOST_ADDRESSES: usize = 256;
+const MOST_NAME_CHARS: usize = 64;
+/// `IFNAMSIZ`, less the terminator.
+const MOST_INTERFACE_BYTES: usize = 15;
+const DEFAULT_MTU: i64 = 1500;
+const MOST_MTU: i64 = 9000;
+/// RFC 791, section 3.2.
+const LEAST_MTU: i64 = 68;
+/// RFC 8200, section 5.
+const LEAST_IPV6_MTU: i64 = 1280;
+/// The link's real speed is known only once the device is open.
+const ASSUMED_MEDIUM: Medium = Medium::Ethernet(Rate(10_000_000_000));
+
+pub(super) fn resolve(written: &[file::Port], linux: &Linux) -> Result<Vec<Port>, Fault> {
+    if written.is_empty() {
+        let cure = "add a [[port]] table with `name`, `device`, and `addresses` or `bridge`";
+        return Err(Fault::new("port", "the file has no ports", cure));
+    }
+    // Names come first, since a bridge may name a later port.
+    let mut names = Vec::new();
+    each("port", written, (MOST_PORTS, "ports"), |port| {
+        at("name", || check_name(port, &names))?;
+        names.push(port.name.as_str());
+        Ok(())
+    })?;
+    let peers = bridge_peers(written, &names)?;
+    let mut ports = Vec::new();
+    for (index, (port, peer)) in written.iter().zip(peers).enumerate() {
+        ports.push(at(&format!("port[{index}]"), || resolve_one(port, peer, &ports, linux))?);
+    }
+    Ok(ports)
+}
+
+/// The index of the port called `name`.
+pub(super) fn find(name: &str, names: &[&str]) -> Result<usize, Fault> {
+    match names.iter().position(|known| *known == name) {
+        Some(index) => Ok(index),
+        None => refuse(format!("there is no port \"{name}\""), settings::suggest(name, names)),
+    }
+}
+
+fn check_name(port: &file::Port, earlier: &[&str]) -> Result<(), Fault> {
+    let name = port.name.as_str();
+    if earlier.contains(&name) {
+        return refuse(format!("two ports are named \"{name}\""), "give each port its own name");
+    }
+    let reserved = ["lo", "all", "default"].contains(&name);
+    if port.addresses.is_some() && (reserved || !is_linux_name(name, MOST_INTERFACE_BYTES)) {
+        return refuse(
+            format!("\"{name}\" cannot name a Linux interface, as a routed port's name must"),
+            format!(
+                "use 1 to {MOST_INTERFACE_BYTES} letters, digits, _, - or ., with no - or . first, \
+                 and not lo, all or default"
+            ),
+        );
+    }
+    let too_long = name.chars().count() > MOST_NAME_CHARS;
+    if name.trim().is_empty() || too_long || name.contains(char::is_control) {
+        return refuse(
+            format!("\"{name}\" cannot name a port"),
+            format!("use 1 to {MOST_NAME_CHARS} printable characters"),
+        );
+    }
+    Ok(())
+}
+
+/// Each port's peer, whichever end of the bridge names it.
+fn bridge_peers(written: &[file::Port], names: &[&str]) -> Result<Vec<Option<usize>>, Fault> {
+    let mut peers = vec![None; written.len()];
+    for (index, port) in written.iter().enumerate() {
+        let Some(name) = &port.bridge else { continue };
+        at(&format!("port[{index}].bridge"), || {
+            let peer = find(name, names)?;
+            for (end, other) in [(index, peer), (peer, index)] {
+                if written[end].addresses.is_some() {
+                    return refuse(
+                        format!("port \"{}\" has addresses and is also in a bridge", names[end]),
+                        "a port is routed or bridged: remove `addresses` or `bridge`",
+                    );
+                }
+                if let Some(third) = peers[end].replace(other).filter(|&third| third != other) {
+                    return refuse(
+                        format!("\"{}\" is already bridged to \"{}\"", names[end], names[third]),
+                        "a bridge joins two ports: put each port in only one",
+                    );
+                }
+            }
+            Ok(())
+        })?;
+    }
+    Ok(peers)
+}
+
+fn resolve_one(
+    port: &file::Port,
+    peer: Option<usize>,
+    earlier: &[Port],
+    linux: &Linux,
+) -> Result<Port, Fault> {
+    let device = at("device", || device(&port.device, earlier))?;
+    let role = match (peer, &port.addresses) {
+        (Some(peer), _) => Role::Bridge { peer },
+        (None, Some(written)) => Role::Routed { addresses: addresses(&written.0, earlier, linux)? },
+        (None, None) => refuse(
+            format!("port \"{}\" is neither routed nor bridged", port.name),
+            "add addresses = [\"198.18.0.254/24\"], or bridge = \"the other port's name\"",
+        )?,
+    };
+    let mac = at("mac", || port.mac.as_deref().map(values::mac).transpose())?;
+    let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), &role))?;
+    port.egress
+        .check(ASSUMED_MEDIUM)
+        .map_err(|invalid| Fault::new(invalid.key, invalid.cause, invalid.cure).below("egress"))?;
+    Ok(Port { name: port.name.clone(), device, role, mac, mtu, egress: port.egress.clone() })
+}
+
+fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
+    let device = Device::parse(text)?;
+    for Port { name, device: other, .. } in earlier {
+        if other.name() == device.name() {
+            let cure = match device {
+                Device::Pci { .. } => "give each port its own device",
+                Device::Virtual { .. } => "give each port its own device: net_null0, net_null1",
+            };
+            return refuse(
+                format!("port \"{name}\" already uses the device {}", other.name()),
+                cure,
+            );
+        }
+        if let Some(shared) = other.interface().filter(|&used| Some(used) == device.interface()) {
+            return refuse(
+                format!("port \"{name}\" already uses the interface {shared}"),
+                "give each port its own `iface`",
+            );
+        }
+    }
+    Ok(device)
+}
+
+fn addresses(written: &[String], earlier: &[Port], linux: &Linux) -> Result<Vec<IpNet>, Fault> {
+    if written.is_empty() && !linux.enabled {
+        return Err(Fault::new(
+            "addresses",
+            "the port has no address, and with Linux disabled nothing can give it one",
+            "add an address, or set enabled = true under [linux]",
+        ));
+    }
+    let mut own = Vec::new();
+    each("addresses", written, (MOST_ADDRESSES, "addresses on this port"), |text| {
+        let net = values::port_address(text)?;
+        if own.contains(&net.addr()) {
+            return refuse(format!("{} is listed twice", net.addr()), "remove one of the two");
+        }
+        own.push(net.addr());
+        // Every link has the same link-local subnet.
+        let overlaps = |other: &&IpNet| {
+            !is_link_local(net.addr()) && (other.contains(&net) || net.contains(*other))
+        };
+        for port in earlier {
+            if let Some(other) = port.addresses().iter().find(overlaps) {
+                return refuse(
+                    format!("{net} overlaps {other} on port \"{}\"", port.name),
+                    "give each port its own subnet",
+                );
+            }
+        }
+        Ok(net)
+    })
+}
+
+fn mtu(mtu: i64, role: &Role) -> Result<u16, Fault> {
+    let (least, reason) = match role {
+        Role::Routed { addresses } if addresses.iter().any(|net| net.addr().is_ipv6()) => {
+            (LEAST_IPV6_MTU, " for a port with an IPv6 address")
+        }
+        _ => (LEAST_MTU, ""),
+    };
+    if (least..=MOST_MTU).contains(&mtu) {
+        return Ok(mtu as u16);
+    }
+    refuse(
+        format!("`mtu` is {mtu}, which is out of range{reason}"),
+        format!("use a value from {least} to {MOST_MTU}"),
+    )
+}

@@ -1,0 +1,42 @@
+//! What a router file sets up, in a few lines.
+
+use std::fmt::{self, Display};
+
+use super::{Port, Role, RouterConfig};
+
+fn listed(items: &[impl Display]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+}
+
+impl RouterConfig {
+    fn write_port(&self, f: &mut fmt::Formatter<'_>, port: &Port) -> fmt::Result {
+        let role = match &port.role {
+            Role::Bridge { peer } => format!("bridged to {}", self.ports[*peer].name),
+            Role::Routed { addresses } if addresses.is_empty() => "addresses from Linux".to_owned(),
+            Role::Routed { addresses } => listed(addresses),
+        };
+        writeln!(f, "port {}: {}; {role}; mtu {}", port.name, port.device.devargs(), port.mtu)?;
+        let rate = port.egress.rate.map_or("link speed".to_owned(), |rate| rate.to_string());
+        let limit = port.egress.limit.map(|limit| format!(", limit {limit}")).unwrap_or_default();
+        writeln!(f, "  egress: {} at {rate}{limit}", port.egress.discipline())
+    }
+}
+
+impl Display for RouterConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let idle = if self.sleeps_when_idle() { "sleeping" } else { "polling" };
+        writeln!(f, "worker cores: {} ({idle} when idle)", listed(&self.workers))?;
+        for port in &self.ports {
+            self.write_port(f, port)?;
+        }
+        if self.ports.iter().any(|port| matches!(port.role, Role::Routed { .. })) {
+            writeln!(f, "routes: {}; neighbours: {}", self.routes.len(), self.neighbors.len())?;
+            if self.linux.enabled {
+                writeln!(f, "linux: namespace {}", self.linux.namespace)?;
+            } else {
+                writeln!(f, "linux: disabled")?;
+            }
+        }
+        write!(f, "socket: {}", self.socket.display())
+    }
+}
