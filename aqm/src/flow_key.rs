@@ -67,3 +67,30 @@ impl<'de> Deserialize<'de> for FlowFields {
         from_text(deserializer, "a flow key such as \"5-tuple\"")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::EgressConfig;
+
+    #[test]
+    fn names_may_be_spelt_loosely() {
+        for text in ["5-tuple", "5tuple", "5_Tuple"] {
+            assert_eq!(text.parse(), Ok(FlowFields::FiveTuple));
+        }
+        assert_eq!("HOSTS".parse(), Ok(FlowFields::Hosts));
+    }
+
+    #[test]
+    fn a_wrong_name_gets_the_nearest() {
+        let invalid = "dest".parse::<FlowFields>().unwrap_err();
+        assert!(invalid.cure.starts_with("did you mean \"destination\""), "{invalid}");
+    }
+
+    #[test]
+    fn a_prefix_that_is_left_out_is_the_whole_address() {
+        let config: EgressConfig = toml::from_str("flow = 'source'\nflow_prefix_v6 = 56").unwrap();
+        let expected = FlowKey { fields: FlowFields::Source, prefix_v4: 32, prefix_v6: 56 };
+        assert_eq!(config.flow_key(), expected);
+    }
+}

@@ -86,7 +86,14 @@ impl<'de> de::Deserializer<'de> for Value<'_> {
         visitor: V,
     ) -> Result<V::Value, Mismatch> {
         match self.0 {
-            DeValue::Table(table) => visitor.visit_map(Entries::new(table, fields)),
+            DeValue::Table(table) => {
+                let mut entries = Entries::new(table, fields);
+                // Serde refuses a key's second spelling after the key and before its value.
+                visitor.visit_map(&mut entries).map_err(|mismatch| match entries.rest.last() {
+                    Some((key, _)) => mismatch.at(key.span().start),
+                    None => mismatch,
+                })
+            }
             // Serde would fill the fields from the list, in order.
             DeValue::Array(_) => Err(Mismatch::invalid_type(Unexpected::Seq, &visitor)),
             _ => self.deserialize_any(visitor),

@@ -1,6 +1,8 @@
 //! Rates, times and queue sizes.
 
 mod parse;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use parse::from_text;
 

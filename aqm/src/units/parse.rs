@@ -16,6 +16,12 @@ fn split<'a>(text: &'a str, example: &str) -> Result<(f64, &'a str), Invalid> {
     let (number, unit) = (text[..end].replace('_', ""), text[end..].trim_start());
     if number.contains(',') {
         let (decimal, grouped) = (number.replace(',', "."), number.replace(',', ""));
+        if decimal.parse::<f64>().is_err() {
+            return Err(Invalid::value(
+                format!("\"{text}\" has commas in its number"),
+                format!("write it like {example}, with no comma"),
+            ));
+        }
         return Err(Invalid::value(
             format!("\"{text}\" could mean {decimal}{unit} or {grouped}{unit}"),
             "write the one that you mean, with no comma",
@@ -80,11 +86,13 @@ impl FromStr for Rate {
     fn from_str(text: &str) -> Result<Self, Invalid> {
         let (number, unit) = split(text, "\"100Mbit\"")?;
         if unit.is_empty() {
+            // No link has a million Mbit/s, so such a number is likely in bits.
+            let likely = Rate(whole(text, if number < 1e6 { number * 1e6 } else { number })?);
             return Err(Invalid::value(
                 format!(
                     "the rate {number} has no unit: it could mean {number} bit/s or {number} Mbit/s"
                 ),
-                format!("add the unit, as in \"{number}Mbit\""),
+                format!("add the unit, as in \"{likely}\""),
             ));
         }
         let lower = unit.to_lowercase();
@@ -92,7 +100,7 @@ impl FromStr for Rate {
         let rate = Rate(whole(text, number * scale)?);
         let in_bytes = match base {
             "" | "bit" | "bits" | "bit/s" | "bits/s" | "bit/sec" | "bits/sec" | "bitps" => false,
-            "b" | "bps" | "b/s" => unit.contains('B'),
+            "b" | "bps" | "b/s" | "b/sec" => unit.contains('B'),
             "byte" | "bytes" | "byte/s" | "bytes/s" => true,
             _ => return Err(unknown_unit(text, unit, "bit, kbit, Mbit or Gbit")),
         };
@@ -146,11 +154,12 @@ impl FromStr for Amount {
             return Ok(Self::Bytes(bytes));
         }
         match unit.to_lowercase().as_str() {
-            "" | "p" | "pkt" | "pkts" | "packet" | "packets" if number.fract() == 0.0 => {
+            // "1.000" is a thousand to some and one to others.
+            "" | "p" | "pkt" | "pkts" | "packet" | "packets" if !text.contains('.') => {
                 whole(text, number).map(Self::Packets)
             }
             "" | "p" | "pkt" | "pkts" | "packet" | "packets" => Err(Invalid::value(
-                format!("{number} is not a whole number of packets"),
+                format!("\"{text}\" has a point in it, and packets are whole"),
                 format!("use {FORMS}"),
             )),
             _ => Err(unknown_unit(text, unit, FORMS)),

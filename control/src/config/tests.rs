@@ -1,1 +1,223 @@
-//! Tests.
+use std::fmt::Write;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const ROUTER: &str = r#"workers = [0]
+socket = "/run/edge.sock"
+eal.args = ["--file-prefix", "edge", "--log-level=debug"]
+linux = { namespace = "edge", enabled = false }
+[[port]]
+name = "lan"
+device = "1A:00.0, rxq_cqe_comp_en=0"
+addresses = ["198.18.0.254/24", "2001:db8:a::1/64", "fe80::1/64"]
+mac = "02-AB-cd-00-00-01"
+mtu = 9000
+[[port]]
+name = "wan"
+device = "net_af_packet0,iface=wan0"
+addresses = ["198.18.1.254/24", "fe80::1/64"]
+[port.egress]
+rate = "10 Gbps"
+limit = 1000
+[port.egress.Drop_Tail]
+[[port]]
+name = "left <&> side"
+device = "net_null0"
+[[port]]
+name = "right"
+device = "net_null1"
+bridge = "left <&> side"
+[[route]]
+to = "0.0.0.0/0"
+via = ["198.18.1.1", "198.18.0.1"]
+[[route]]
+to = "::/0"
+via = "fe80::2"
+port = "wan"
+[[route]]
+to = "198.19.0.7"
+blackhole = true
+[[neighbor]]
+address = "198.18.1.9"
+mac = "02:00:00:00:01:01"
+"#;
+
+fn parse(text: &str) -> Result<RouterConfig, String> {
+    settings::parse("f", text.as_bytes(), RouterConfig::resolve).map_err(|error| error.to_string())
+}
+
+fn ip(text: &str) -> IpAddr {
+    text.parse().unwrap()
+}
+
+/// Each case replaces the first `from` in [`ROUTER`], and gives the line and a part of the message.
+#[track_caller]
+fn refuses(cases: &[(&str, &str, usize, &str)]) {
+    for (from, to, line, saying) in cases {
+        let message = parse(&ROUTER.replacen(from, to, 1)).expect_err(to);
+        let placed = message.starts_with(&format!("f:{line}: "));
+        assert!(placed && message.contains(saying), "wanted {line}, {saying}; got {message}");
+    }
+}
+
+#[test]
+fn a_full_file_resolves() {
+    let config = parse(ROUTER).unwrap();
+    let lan = &config.ports[0];
+    assert_eq!(lan.device.name(), "0000:1a:00.0");
+    assert_eq!(lan.device.devargs(), "0000:1a:00.0,rxq_cqe_comp_en=0");
+    assert_eq!((lan.mac, lan.mtu), (Some([2, 0xab, 0xcd, 0, 0, 1]), 9000));
+    assert_eq!(lan.addresses()[0].to_string(), "198.18.0.254/24");
+    assert_eq!(config.ports[2].role, Role::Bridge { peer: 3 });
+    assert_eq!(config.ports[3].role, Role::Bridge { peer: 2 });
+    let targets: Vec<_> = config.routes.iter().map(|route| route.target.clone()).collect();
+    let ecmp = Target::Via(vec![(1, ip("198.18.1.1")), (0, ip("198.18.0.1"))]);
+    assert_eq!(targets, [ecmp, Target::Via(vec![(1, ip("fe80::2"))]), Target::Blackhole]);
+    assert_eq!(config.routes[2].to.prefix_len(), 32);
+    let neighbor = Neighbor { port: 1, address: ip("198.18.1.9"), mac: [2, 0, 0, 0, 1, 1] };
+    assert_eq!(config.neighbors, [neighbor]);
+    assert!(!config.sleeps_when_idle());
+    assert!(config.to_string().contains("may at 10Gbit, limit 1000 packets"));
+}
+
+#[test]
+fn the_least_file_gets_the_defaults() {
+    let config = parse("[[port]]\nname = 'a'\ndevice = 'net_ring0'\nbridge = 'a'").unwrap();
+    assert_eq!(config.socket, Path::new("/run/fairway/control.sock"));
+    assert_eq!(config.workers, [core_affinity::get_core_ids().unwrap().last().unwrap().id]);
+    assert_eq!(config.linux, Linux { namespace: "fairway".into(), enabled: true });
+    assert_eq!((&config.ports[0].role, config.ports[0].mtu), (&Role::Bridge { peer: 0 }, 1500));
+    assert!(config.sleeps_when_idle());
+    assert!(parse("").unwrap_err().contains("no ports"));
+}
+
+#[test]
+fn a_bridge_may_be_said_on_both_sides() {
+    let both = ROUTER.replace("\"net_null0\"", "'net_null0'\nbridge = 'right'");
+    assert_eq!(parse(&both).unwrap(), parse(ROUTER).unwrap());
+}
+
+#[test]
+fn linux_may_give_a_port_its_subnet_later() {
+    let dhcp = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\naddresses = []
+        [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.1.1'\nport = 'wan'";
+    assert_eq!(parse(dhcp).unwrap().routes[0].target, Target::Via(vec![(0, ip("198.18.1.1"))]));
+    assert!(parse(&format!("linux.enabled = false\n{dhcp}")).unwrap_err().contains("no address"));
+}
+
+#[test]
+fn wrong_host_settings_are_refused() {
+    refuses(&[
+        ("[0]", "[99999]", 1, "no core 99999"),
+        ("[0]", "[0,\n0]", 2, "listed twice"),
+        ("[0]", "[]", 1, "no workers"),
+        ("workers = [0]", "idle = 'pol'", 1, "did you mean `poll`"),
+        ("edge.sock", &"s".repeat(103), 2, "108 bytes"),
+        ("--file-prefix", "-l0-1", 3, "`workers`"),
+        ("--file-prefix", "--lcore=1", 3, "`workers`"),
+        ("--file-prefix", "--vdev=net_null9", 3, "`device`"),
+        ("--file-prefix", "--no-pci", 3, "port \"lan\""),
+        ("--file-prefix", "-m 512", 3, "\"-m\", \"512\""),
+        ("namespace = \"edge\"", "namespace = '../x'", 4, "cannot name"),
+    ]);
+    assert!(host::core_ranges("0-3,8\n").eq([0..=3, 8..=8]));
+}
+
+#[test]
+fn wrong_ports_are_refused() {
+    refuses(&[
+        ("\"wan\"", "'lan'", 12, "two ports are named"),
+        ("\"lan\"", "'sixteen-letters-x'", 6, "Linux interface"),
+        ("\"lan\"", "'lo'", 6, "Linux interface"),
+        ("\"right\"", "\"a\\nb\"", 23, "printable"),
+        ("net_null0", "0000:1a:0.0", 21, "already uses the device"),
+        ("net_null1", "net_null0,size=64", 24, "already uses the device"),
+        ("net_null0", "net_af_packet1,iface=wan0", 21, "already uses the interface"),
+        ("net_null0", "eth0", 21, "net_af_packet0,iface=eth0"),
+        ("net_null0", "01:00.8", 21, "neither a PCI address"),
+        ("bridge = \"left <&> side\"", "", 19, "neither routed nor bridged"),
+        ("bridge = \"left <&> side\"", "bridge = 'left'", 25, "did you mean `left <&> side`"),
+        ("bridge = \"left <&> side\"", "bridge = 'wan'", 25, "has addresses"),
+        ("\"net_null0\"", "'net_null0'\nbridge = 'left <&> side'", 26, "already bridged"),
+        ("198.18.1.254/24", "198.18.1.254/16", 14, "overlaps 198.18.0.254/24"),
+        ("198.18.1.254/24", "198.18.0.1/30", 14, "overlaps 198.18.0.254/24"),
+        ("198.18.1.254/24", "198.18.1.254", 14, "no prefix length"),
+        ("198.18.1.254/24", "198.18.1.254/33", 14, "0 to 32"),
+        ("198.18.1.254/24", "198.18.1.0/24", 14, "network or broadcast"),
+        ("2001:db8:a::1/64", "198.18.0.254/25", 8, "listed twice"),
+        ("02-AB", "03-AB", 9, "multicast"),
+        ("02-AB-cd-00-00-01", "00:00:00:00:00:00", 9, "all zeros"),
+        ("02-AB", "+2-AB", 9, "not a MAC"),
+        ("9000", "9001", 10, "to 9000"),
+        ("9000", "1279", 10, "IPv6"),
+        ("\"10 Gbps\"", "100", 16, "cure: add the unit"),
+        ("rate", "rat", 16, "did you mean `rate`"),
+        ("limit = 1000", "limit = 0", 17, "out of range"),
+    ]);
+}
+
+#[test]
+fn wrong_routes_and_neighbors_are_refused() {
+    let again = "[[neighbor]]\naddress = '198.18.1.9'\nmac = '2:0:0:0:0:1'\n[[neighbor]]";
+    refuses(&[
+        ("198.19.0.7", "0.0.0.0/0", 34, "already a route"),
+        ("198.19.0.7", "198.19.0.7/16", 34, "\"198.19.0.0/16\""),
+        ("198.19.0.7", "198.18.1.0/24", 34, "subnet of port \"wan\""),
+        ("198.19.0.7", "default", 34, "IPv4 or IPv6"),
+        ("198.19.0.7", "0.0.0.0", 34, "0.0.0.0/0"),
+        ("198.18.0.1\"", "2001:db8:a::2\"", 28, "use an IPv4 gateway"),
+        ("198.18.0.1\"", "198.18.1.1\"", 28, "listed twice"),
+        ("198.18.0.1\"", "198.18.7.1\"", 28, "not on the subnet"),
+        ("198.18.0.1\"", "198.18.0.254\"", 28, "own address"),
+        ("198.18.0.1\"", "224.0.0.1\"", 28, "unicast"),
+        ("port = \"wan\"", "", 31, "link-local"),
+        ("port = \"wan\"", "port = 'right'", 32, "does not route"),
+        ("fe80::2", "2001:db8:a::2", 31, "is on port \"lan\""),
+        ("fe80::2", "2001:db8:f::2", 31, "not on the subnet"),
+        ("blackhole = true", "", 33, "no gateway"),
+        ("blackhole = true", "blackhole = true\nvia = '198.18.1.1'", 35, "remove `via`"),
+        ("198.18.1.9", "198.18.7.9", 37, "not on the subnet"),
+        ("[[neighbor]]", again, 40, "listed twice"),
+        ("[[neighbor]]", "[[neighbour]]", 36, "did you mean `neighbor`"),
+        ("\"198.18.0.1\"", &"'198.18.0.1',".repeat(16), 28, "the limit is 16"),
+    ]);
+}
+
+#[test]
+fn the_most_routes_fit_in_a_file_and_one_more_is_refused() {
+    let mut text = ROUTER.to_owned();
+    for index in 3..200_000 {
+        let (high, low) = (index >> 16, index & 0xffff);
+        let to = format!("2001:db8:f{high}:{low:x}::/64");
+        writeln!(text, "[[route]]\nto = '{to}'\nvia = '2001:db8:a::2'").unwrap();
+    }
+    assert_eq!(parse(&text).unwrap().routes.len(), 200_000);
+    text += "[[route]]\nto = '198.19.0.8'\nblackhole = true";
+    assert!(parse(&text).unwrap_err().contains("200001 routes, and the limit is 200000"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 4096,
+        rng_seed: RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
+
+    /// Small edits mostly leave valid TOML, so they reach the checks.
+    #[test]
+    fn an_edited_file_is_summarised_or_refused_with_a_cure(
+        edits in prop::collection::vec((0..ROUTER.len() - 4, "[0-9af:./, =é-]{0,2}"), 1..3),
+    ) {
+        let mut text: Vec<_> = ROUTER.chars().collect();
+        for (at, new) in edits {
+            text.splice(at..=at, new.chars());
+        }
+        match parse(&String::from_iter(text)) {
+            Ok(config) => prop_assert!(config.to_string().contains("port ")),
+            Err(message) => prop_assert!(message.contains("\ncure: ")),
+        }
+    }
+}
