@@ -44,8 +44,9 @@ impl<H> Fifo<H> {
         let before_wrap = count.min(straight.len());
         for part in [&mut straight[..before_wrap], &mut wrapped[..count - before_wrap]] {
             for slot in part {
+                let Some(packet) = packets.next() else { unreachable!("the caller counted") };
                 // The slot is empty. Forgetting it saves the read that a drop would need.
-                mem::forget(mem::replace(slot, packets.next()));
+                mem::forget(slot.replace(packet));
             }
         }
         self.len += count;

@@ -8,7 +8,7 @@ use crate::Nanos;
 /// assert_eq!(aqm::Packet::new((), 7, 1500, aqm::Ecn::Capable).ecn, aqm::Ecn::Capable);
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
+#[repr(u16)]
 pub enum Ecn {
     /// Not-ECT: congestion can only be signalled by a drop.
     NotCapable,
@@ -25,11 +25,16 @@ pub enum Ecn {
 /// assert_eq!(packet.len, 1514);
 /// ```
 #[derive(Clone, Copy, Debug)]
+// An `Option<Packet>` keeps its tag in `ecn`, and is copied in pieces around it. In this order the
+// pieces are whole words. The compiler's own order makes them overlap, which stalls every copy.
+#[repr(C)]
 pub struct Packet<H> {
     /// The caller's own value.
     pub handle: H,
     /// A well-mixed hash of the flow's key.
     pub flow: u32,
+    /// The time of arrival in ticks. Wrapping after 73 minutes is harmless, and saves a word.
+    pub(crate) arrived: u32,
     /// The frame's length as captured.
     pub len: u16,
     /// A rate label, for a discipline that reads or writes one. Zero is no label.
@@ -38,8 +43,6 @@ pub struct Packet<H> {
     pub ecn: Ecn,
     /// What the shaper charges: `len` with overhead and mpu. Set on arrival.
     pub(crate) wire: u16,
-    /// The time of arrival in ticks. Wrapping after 73 minutes is harmless, and saves a word.
-    pub(crate) arrived: u32,
 }
 
 /// A tick is about a microsecond.

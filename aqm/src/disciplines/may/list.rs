@@ -79,6 +79,11 @@ impl List {
         slot.is_some_and(|slot| std::mem::replace(slot, tag) == tag)
     }
 
+    #[cfg(test)]
+    pub(super) fn set(&mut self, place: usize, tag: u32) {
+        self.slots[place] = tag;
+    }
+
     pub(super) fn erase(&mut self, tag: u32) {
         for slot in &mut self.slots {
             *slot = if *slot == tag { EMPTY } else { *slot };
@@ -114,7 +119,7 @@ impl List {
         [history, recent, history_wrapped, recent_wrapped]
     }
 
-    /// Takes over the contents of `previous`, each part stretched or thinned to its new size.
+    /// Takes over the contents of `previous`, each part repeated or cut to its new size.
     pub(super) fn inherit(&mut self, previous: &mut Self) {
         if (self.len(), self.recent) == (previous.len(), previous.recent) {
             return std::mem::swap(self, previous);

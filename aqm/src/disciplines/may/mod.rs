@@ -10,6 +10,8 @@ mod law;
 mod list;
 mod penalty_box;
 mod sampler;
+#[cfg(test)]
+mod tests;
 
 use std::mem;
 use std::vec::Drain;

@@ -7,10 +7,13 @@ use crate::{Link, Nanos};
 
 /// The flows that can be watched or boxed at once.
 const ENTRIES: usize = 64;
-/// A watched flow is boxed if `GUILTY_DROPS` of its next `WATCHED_PACKETS` are dropped in time.
+/// A flow fails a watch if `GUILTY_DROPS` of its next `WATCHED_PACKETS` are dropped in time.
 const WATCHED_PACKETS: u64 = 100;
 const GUILTY_DROPS: u64 = 25;
 const WATCH_TIME: Nanos = Nanos::from_secs(2);
+/// The end of a slow start fails a watch too. So a flow is boxed only if it fails a second one,
+/// after this time in which to respond.
+const GRACE: Nanos = Nanos::from_millis(500);
 /// A boxed flow is released after a term in which it lost at most one packet in ten.
 const TERM: Nanos = Nanos::from_secs(1);
 const RELEASE_ONE_IN: u64 = 10;
@@ -24,14 +27,30 @@ struct Bucket {
     filled: Nanos,
 }
 
+#[derive(Clone, Copy)]
+enum Standing {
+    Watched,
+    Warned,
+    Boxed(Bucket),
+}
+
 /// A flow's record since the start of its watch or term.
 #[derive(Clone, Copy)]
 struct Entry {
     since: Nanos,
     packets: u64,
     drops: u64,
-    /// Present once the flow is boxed.
-    bucket: Option<Bucket>,
+    standing: Standing,
+}
+
+impl Entry {
+    fn new(standing: Standing, since: Nanos) -> Self {
+        Self { since, packets: 0, drops: 0, standing }
+    }
+
+    fn is_boxed(&self) -> bool {
+        matches!(self.standing, Standing::Boxed(_))
+    }
 }
 
 pub(super) struct PenaltyBox {
@@ -76,7 +95,7 @@ impl PenaltyBox {
     /// Starts to watch a flow, if it is new and there is room.
     pub(super) fn watch(&mut self, tag: u32, now: Nanos) {
         if self.find(tag).is_none() && self.tags.try_push(tag).is_ok() {
-            self.entries.push(Entry { since: now, packets: 0, drops: 0, bucket: None });
+            self.entries.push(Entry::new(Standing::Watched, now));
         }
     }
 
@@ -85,7 +104,9 @@ impl PenaltyBox {
     pub(super) fn police(&mut self, tag: u32, bytes: u16, now: Nanos) -> Option<bool> {
         let index = self.find(tag)?;
         let entry = &mut self.entries[index];
-        let bucket = entry.bucket.as_mut()?;
+        let Standing::Boxed(bucket) = &mut entry.standing else {
+            return None;
+        };
         let bytes = f64::from(bytes);
         // In full frames at least, or a flow's small packets would empty the bucket for its large ones.
         let depth =
@@ -107,12 +128,18 @@ impl PenaltyBox {
             return false;
         };
         let entry = &mut self.entries[index];
+        if now < entry.since {
+            return false;
+        }
         entry.packets += 1;
         entry.drops += u64::from(dropped);
         let in_time = now - entry.since <= WATCH_TIME;
         if in_time && entry.drops >= GUILTY_DROPS {
-            let bucket = Some(Bucket { bytes: f64::INFINITY, filled: now });
-            *entry = Entry { since: now, packets: 0, drops: 0, bucket };
+            if matches!(entry.standing, Standing::Watched) {
+                *entry = Entry::new(Standing::Warned, now + GRACE);
+                return false;
+            }
+            *entry = Entry::new(Standing::Boxed(Bucket { bytes: f64::INFINITY, filled: now }), now);
             if self.boxed == 0 {
                 (self.fair_rate, self.reviewed) = (FairRate::new(), now);
             }
@@ -134,12 +161,12 @@ impl PenaltyBox {
         self.reviewed = now;
         for index in (0..self.entries.len()).rev() {
             let entry = &mut self.entries[index];
-            let boxed = entry.bucket.is_some();
+            let boxed = entry.is_boxed();
             if now - entry.since < if boxed { TERM } else { WATCH_TIME } {
                 continue;
             }
             if boxed && entry.drops * RELEASE_ONE_IN > entry.packets {
-                *entry = Entry { since: now, packets: 0, drops: 0, ..*entry };
+                *entry = Entry::new(entry.standing, now);
             } else {
                 self.remove(index);
             }
@@ -153,6 +180,6 @@ impl PenaltyBox {
 
     fn remove(&mut self, index: usize) {
         self.tags.swap_remove(index);
-        self.boxed -= usize::from(self.entries.swap_remove(index).bucket.is_some());
+        self.boxed -= usize::from(self.entries.swap_remove(index).is_boxed());
     }
 }

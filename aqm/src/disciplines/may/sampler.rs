@@ -97,7 +97,7 @@ impl<H> Trial<'_, H> {
         u64::MAX >> (BATCH - self.packets.len())
     }
 
-    /// Screens the batch against one window, then checks in full the few packets that may match.
+    /// Screens the batch against a shared window, then checks in full the few packets that may match.
     #[inline(always)]
     fn together(&mut self, compare: impl Compare, keys: &[Keys]) -> u64 {
         let largest = match self.sampler.mode {
@@ -110,19 +110,25 @@ impl<H> Trial<'_, H> {
         {
             return self.each_alone(compare, self.everyone());
         }
-        let (dither, start) = (self.rng.u64(..), self.list.start(self.rng));
-        let mut candidates = 0;
-        for piece in self.list.window(start, self.sampler.samples(largest, dither)) {
-            candidates |= screen(compare, piece, keys);
-        }
-        // The packets of a train need windows of their own, or it would be dropped whole.
+        // A train would be dropped whole if it shared a window. So the first packets of all
+        // trains share one, their second packets another, and so on.
         let followers = self.followers() & self.everyone();
-        let mut hits = self.each_alone(compare, followers);
-        for index in bits(candidates & !followers & self.everyone()) {
-            let samples = self.sampler.samples(self.packets[index].wire, dither);
-            hits |= u64::from(self.in_window(compare, index, start, samples)) << index;
+        let (mut waiting, mut round) = (self.everyone(), self.everyone() & !followers);
+        let mut hits = 0;
+        while round.count_ones() as usize >= LEAST_SHARED {
+            let (dither, start) = (self.rng.u64(..), self.list.start(self.rng));
+            let mut candidates = 0;
+            for piece in self.list.window(start, self.sampler.samples(largest, dither)) {
+                candidates |= screen(compare, piece, keys);
+            }
+            for index in bits(candidates & round) {
+                let samples = self.sampler.samples(self.packets[index].wire, dither);
+                hits |= u64::from(self.in_window(compare, index, start, samples)) << index;
+            }
+            waiting &= !round;
+            round = round << 1 & followers;
         }
-        hits
+        hits | self.each_alone(compare, waiting)
     }
 
     /// The packets of the same flow as the one before.

@@ -43,8 +43,8 @@ macro_rules! instruction_set {
     };
 }
 
-instruction_set!(Avx512, ["avx512f", "avx512bw"], contains_avx512, screen_avx512);
-instruction_set!(Avx2, ["avx2"], contains_avx2, screen_avx2);
+instruction_set!(Avx512, ["avx512f", "avx512bw", "popcnt"], contains_avx512, screen_avx512);
+instruction_set!(Avx2, ["avx2", "popcnt"], contains_avx2, screen_avx2);
 
 #[inline]
 #[target_feature(enable = "avx512f")]
