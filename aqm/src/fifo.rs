@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use crate::Packet;
+use crate::{Packet, Volume};
 
 /// Packets in order of arrival. Unlike a `VecDeque`, it takes part of a burst in one tight loop.
 #[derive(Debug)]
@@ -35,21 +35,28 @@ impl<H> Fifo<H> {
         self.extend(&mut std::iter::once(packet), 1);
     }
 
-    /// Appends the next `count` of `packets`. There must be room for them.
-    #[inline]
-    pub(crate) fn extend(&mut self, packets: &mut impl Iterator<Item = Packet<H>>, count: usize) {
+    /// Appends the next `count` of `packets`, and returns their volume. There must be room for them.
+    #[inline(always)]
+    pub(crate) fn extend(
+        &mut self,
+        packets: &mut impl Iterator<Item = Packet<H>>,
+        count: usize,
+    ) -> Volume {
         assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
         let tail = self.index(self.len);
         let (wrapped, straight) = self.slots.split_at_mut(tail);
         let before_wrap = count.min(straight.len());
+        let mut bytes = 0;
         for part in [&mut straight[..before_wrap], &mut wrapped[..count - before_wrap]] {
             for slot in part {
                 let Some(packet) = packets.next() else { unreachable!("the caller counted") };
+                bytes += packet.wire_bytes();
                 // The slot is empty. Forgetting it saves the read that a drop would need.
                 mem::forget(slot.replace(packet));
             }
         }
         self.len += count;
+        Volume { packets: count as u64, bytes }
     }
 
     #[inline]

@@ -188,12 +188,12 @@ impl<H> Queue<H> {
         count: usize,
         mut overflowed: impl FnMut(u32),
     ) {
-        let bytes = burst.as_slice()[..count].iter().map(Packet::wire_bytes).sum();
-        let mut after = self.backlog;
-        after += Volume { packets: count as u64, bytes };
-        if after.packets <= self.link.limit_packets && after.bytes <= self.link.limit_bytes {
-            self.backlog = after;
-            self.fifo.extend(burst, count);
+        let room = self.link.limit_bytes.saturating_sub(self.backlog.bytes);
+        // A fast link has room for any packets at all, which saves a pass over these.
+        let fits = count as u64 * u64::from(u16::MAX) <= room
+            || burst.as_slice()[..count].iter().map(Packet::wire_bytes).sum::<u64>() <= room;
+        if fits && self.backlog.packets + count as u64 <= self.link.limit_packets {
+            self.backlog += self.fifo.extend(burst, count);
             return;
         }
         for packet in burst.take(count) {

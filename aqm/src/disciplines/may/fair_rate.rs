@@ -2,10 +2,12 @@
 
 use fastrand::Rng;
 
-use super::list::place;
-use crate::Nanos;
+use super::list::{place, tag};
+use crate::{Nanos, Packet};
 
 const SAMPLE: usize = 256;
+/// The packets looked at in an interval. Among 10,000 flows, that gives 65 matches in `MEMORY`.
+const LOOKS: usize = 1 << 15;
 /// The time over which rates are averaged, in seconds.
 const MEMORY: f64 = 2.0;
 
@@ -18,11 +20,14 @@ struct Sample {
 
 /// A packet matches a random earlier one with the probability of its flow's share. So the bytes
 /// that match add up to the flows' mean rate, weighted by rate, in which small flows count little.
-#[derive(Clone)]
 pub(super) struct FairRate {
     /// From an earlier interval, so that a packet cannot match its own train.
     settled: Sample,
     filling: Sample,
+    /// One packet in so many is looked at, and stands for them all.
+    stride: usize,
+    /// The packets before the next look.
+    skip: usize,
     matched_bytes: u64,
     admitted_bytes: u64,
     /// Bytes a second of a typical flow, and of all flows.
@@ -38,6 +43,8 @@ impl FairRate {
         Self {
             settled: empty.clone(),
             filling: empty,
+            stride: 1,
+            skip: 0,
             matched_bytes: 0,
             admitted_bytes: 0,
             typical: 0.0,
@@ -46,13 +53,20 @@ impl FairRate {
         }
     }
 
+    /// Takes a run of admitted packets.
     #[inline]
-    pub(super) fn note(&mut self, tag: u32, bytes: u64, rng: &mut Rng) {
-        let earlier = self.settled.tags[place(rng.u32(..), self.settled.written.min(SAMPLE))];
-        self.matched_bytes += if earlier == tag { bytes } else { 0 };
-        self.admitted_bytes += bytes;
-        self.filling.tags[self.filling.written % SAMPLE] = tag;
-        self.filling.written += 1;
+    pub(super) fn note<H>(&mut self, packets: &[Packet<H>], rng: &mut Rng) {
+        while let Some(packet) = packets.get(self.skip) {
+            let (tag, bytes) = (tag(packet.flow), packet.wire_bytes() * self.stride as u64);
+            let earlier = self.settled.tags[place(rng.u32(..), self.settled.written.min(SAMPLE))];
+            self.matched_bytes += if earlier == tag { bytes } else { 0 };
+            self.admitted_bytes += bytes;
+            self.filling.tags[self.filling.written % SAMPLE] = tag;
+            self.filling.written += 1;
+            // Uneven steps, which cannot fall in with a generator's round of flows.
+            self.skip += 1 + place(rng.u32(..), 2 * self.stride - 1);
+        }
+        self.skip -= packets.len();
     }
 
     pub(super) fn end_interval(&mut self, elapsed: Nanos) {
@@ -65,6 +79,7 @@ impl FairRate {
             self.total += (self.admitted_bytes as f64 / secs - self.total) * weight;
         }
         (self.matched_bytes, self.admitted_bytes) = (0, 0);
+        self.stride = (self.filling.written * self.stride / LOOKS).max(1);
         if self.filling.written > 0 {
             self.settled.clone_from(&self.filling);
             self.filling.written = 0;
@@ -80,5 +95,27 @@ impl FairRate {
         // What the others would leave even if they doubled is of no use to them.
         let spare = (capacity - 2.0 * self.total) / boxed.max(1) as f64;
         self.typical.min(even).max(spare)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Ecn;
+
+    #[test]
+    fn the_estimate_holds_whether_or_not_packets_are_skipped() {
+        for (flows, rounds) in [(10, 20), (64, 4000)] {
+            let (mut rate, mut rng) = (FairRate::new(), Rng::with_seed(1));
+            let round: Vec<_> =
+                (0..flows).map(|flow| Packet::new((), flow, 100, Ecn::NotCapable)).collect();
+            for _ in 0..40 {
+                (0..rounds).for_each(|_| rate.note(&round, &mut rng));
+                rate.end_interval(Nanos::from_millis(100));
+            }
+            let each = f64::from(rounds) * 1000.0;
+            let share = rate.share(each * f64::from(flows) * 1.5, 1);
+            assert!((share / each - 1.0).abs() < 0.15, "{share} is not {each}");
+        }
     }
 }

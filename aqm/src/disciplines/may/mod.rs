@@ -125,18 +125,16 @@ impl May {
         count: usize,
         queue: &mut Queue<H>,
     ) {
-        if self.penalty_box.boxed() > 0 {
-            for packet in &burst.as_slice()[..count] {
-                self.note_admitted(packet);
-            }
-        }
+        self.note_admitted(&burst.as_slice()[..count]);
         let now = queue.now;
         queue.admit_next(burst, count, |flow| self.note_drop(tag(flow), now));
     }
 
     #[inline]
-    fn note_admitted<H>(&mut self, packet: &Packet<H>) {
-        self.penalty_box.fair_rate.note(tag(packet.flow), packet.wire_bytes(), &mut self.rng);
+    fn note_admitted<H>(&mut self, packets: &[Packet<H>]) {
+        if self.penalty_box.boxed() > 0 {
+            self.penalty_box.fair_rate.note(packets, &mut self.rng);
+        }
     }
 
     /// Handles a packet that hit, or that the box may know. Returns whether its flow is boxed.
@@ -152,9 +150,7 @@ impl May {
         }
         let fits = queue.has_room(&packet);
         if !hit {
-            if self.penalty_box.boxed() > 0 {
-                self.note_admitted(&packet);
-            }
+            self.note_admitted(std::slice::from_ref(&packet));
             queue.admit(packet);
         } else if fits && queue.length() > self.overload {
             queue.discard(packet, DropReason::Early);
