@@ -1,0 +1,116 @@
+#define _GNU_SOURCE
+#include "shim.h"
+
+#include <stdio.h>
+#include <string.h>
+
+#include <rte_cycles.h>
+#include <rte_errno.h>
+#include <rte_log.h>
+#include <rte_mbuf_pool_ops.h>
+
+int fw_errno(void)
+{
+	return rte_errno;
+}
+
+uint64_t fw_cycles(void)
+{
+	return rte_get_tsc_cycles();
+}
+
+static void (*log_sink)(uint32_t, const char *, size_t);
+
+static ssize_t log_write(void *cookie __rte_unused, const char *text, size_t len)
+{
+	log_sink(rte_log_cur_msg_loglevel(), text, len);
+	return len;
+}
+
+int fw_log_to(void (*sink)(uint32_t, const char *, size_t))
+{
+	FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){.write = log_write});
+
+	log_sink = sink;
+	return stream == NULL ? -1 : rte_openlog_stream(stream);
+}
+
+int fw_port_of(const char *name)
+{
+	struct rte_eth_dev_info info;
+	uint16_t port;
+
+	RTE_ETH_FOREACH_DEV(port) {
+		if (rte_eth_dev_info_get(port, &info) == 0 && strcmp(rte_dev_name(info.device), name) == 0)
+			return port;
+	}
+	return -1;
+}
+
+int64_t fw_link_speed(uint16_t port)
+{
+	struct rte_eth_link link;
+
+	if (rte_eth_link_get_nowait(port, &link) != 0)
+		return 0;
+	if (link.link_status == RTE_ETH_LINK_DOWN)
+		return -1;
+	return link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
+}
+
+uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most)
+{
+	return rte_eth_rx_burst(port, queue, mbufs, most);
+}
+
+uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, count);
+}
+
+struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
+				   int node, int packed)
+{
+	struct rte_pktmbuf_pool_private private = {.mbuf_data_room_size = room};
+	struct rte_mempool *pool;
+	int code;
+
+	pool = rte_mempool_create_empty(name, buffers, sizeof(struct rte_mbuf) + room, cache, sizeof(private),
+					node, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+	if (pool == NULL)
+		return NULL;
+	code = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	if (code == 0) {
+		rte_pktmbuf_pool_init(pool, &private);
+		code = rte_mempool_populate_default(pool);
+	}
+	if (code < 0) {
+		rte_mempool_free(pool);
+		rte_errno = -code;
+		return NULL;
+	}
+	rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+	return pool;
+}
+
+void fw_mbuf_free(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_free(mbuf);
+}
+
+int fw_mbuf_linearize(struct rte_mbuf *mbuf)
+{
+	return rte_pktmbuf_linearize(mbuf);
+}
+
+/* An IPv6 address is a byte array up to DPDK 24.07 and a struct after; `void *` suits both. */
+
+int fw_fib6_add(struct rte_fib6 *fib, const uint8_t *address, uint8_t depth, uint64_t next_hop)
+{
+	return rte_fib6_add(fib, (const void *)address, depth, next_hop);
+}
+
+void fw_fib6_lookup(struct rte_fib6 *fib, const uint8_t *addresses, uint64_t *next_hops, int count)
+{
+	rte_fib6_lookup_bulk(fib, (void *)(uintptr_t)addresses, next_hops, count);
+}

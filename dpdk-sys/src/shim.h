@@ -1,0 +1,51 @@
+/* What bindgen cannot reach: inline functions, macros, and types that differ between releases. */
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include <rte_dev.h>
+#include <rte_eal.h>
+#include <rte_ethdev.h>
+#include <rte_fib.h>
+#include <rte_fib6.h>
+#include <rte_mbuf.h>
+#include <rte_version.h>
+
+/* Rust checks its view of an mbuf against these. */
+enum fw_mbuf_offset {
+	FW_MBUF_BUF_ADDR = offsetof(struct rte_mbuf, buf_addr),
+	FW_MBUF_DATA_OFF = offsetof(struct rte_mbuf, data_off),
+	FW_MBUF_OL_FLAGS = offsetof(struct rte_mbuf, ol_flags),
+	FW_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len),
+	FW_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len),
+	FW_MBUF_BUF_LEN = offsetof(struct rte_mbuf, buf_len),
+};
+
+static const uint64_t FW_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
+static const uint64_t FW_TX_OFFLOAD_FAST_FREE = RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
+static const uint64_t FW_RSS_FLOWS = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_SCTP;
+
+int fw_errno(void);
+uint64_t fw_cycles(void);
+
+/* Sends each of DPDK's log messages to `sink` instead of stderr and syslog. */
+int fw_log_to(void (*sink)(uint32_t level, const char *text, size_t len));
+
+/* The first Ethernet port of the device called `name`, or -1. */
+int fw_port_of(const char *name);
+/* The link's speed in Mbit/s, 0 if that is not known, or -1 if the link is down. */
+int64_t fw_link_speed(uint16_t port);
+
+uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most);
+uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+
+/* As rte_pktmbuf_pool_create. Unless `packed`, no buffer crosses a page, which DMA needs. */
+struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
+				   int node, int packed);
+
+void fw_mbuf_free(struct rte_mbuf *mbuf);
+int fw_mbuf_linearize(struct rte_mbuf *mbuf);
+
+int fw_fib6_add(struct rte_fib6 *fib, const uint8_t *address, uint8_t depth, uint64_t next_hop);
+void fw_fib6_lookup(struct rte_fib6 *fib, const uint8_t *addresses, uint64_t *next_hops, int count);
