@@ -12,6 +12,14 @@ const ETHERNET_MPU: u16 = 84;
 /// No frame of interest is charged less, so a limit in bytes needs no more slots than this implies.
 const SMALLEST_CHARGE: u16 = 40;
 
+const MOST_PACKETS: u64 = 4_000_000;
+
+/// The packets that a limit of `bytes` may hold. On a real port each takes a whole buffer, so
+/// a large limit is met in full by full-size frames only.
+fn most_slots(bytes: u64, polled: bool) -> u64 {
+    if polled { (bytes / 1500).clamp(1 << 16, 1 << 18) } else { MOST_PACKETS }
+}
+
 impl EgressConfig {
     /// The discipline that runs.
     pub fn discipline(&self) -> DisciplineName {
@@ -36,9 +44,10 @@ impl EgressConfig {
         };
         let rate = self.rate.unwrap_or(speed);
         let mpu = self.mpu.unwrap_or(mpu);
+        let polled = matches!(medium, Medium::Ethernet(_));
         let of_bytes = |bytes: u64| {
             let slots = bytes / u64::from(mpu.max(SMALLEST_CHARGE));
-            (slots.clamp(1, Link::MOST_SLOTS_FOR_BYTES), bytes)
+            (slots.clamp(1, most_slots(bytes, polled)), bytes)
         };
         let (limit_packets, limit_bytes) = match self.limit {
             Some(Amount::Packets(packets)) => (packets, u64::MAX),
@@ -53,7 +62,7 @@ impl EgressConfig {
             overhead: self.overhead.unwrap_or(overhead),
             mpu,
             ecn: self.ecn.unwrap_or(true),
-            polled: matches!(medium, Medium::Ethernet(_)),
+            polled,
             limit_packets,
             limit_bytes,
         }
@@ -68,7 +77,7 @@ impl EgressConfig {
         within("flow_prefix_v4", self.flow_prefix_v4.unwrap_or(0), 0..=32)?;
         within("flow_prefix_v6", self.flow_prefix_v6.unwrap_or(0), 0..=128)?;
         match self.limit {
-            Some(Amount::Packets(packets)) => within("limit", packets, 1..=4_000_000)?,
+            Some(Amount::Packets(packets)) => within("limit", packets, 1..=MOST_PACKETS)?,
             Some(Amount::Bytes(bytes)) => within("limit", bytes, 1_500..=16_000_000_000)?,
             Some(Amount::Time(span)) => {
                 within("limit", span, Nanos::from_micros(10)..=Nanos::from_secs(60))?

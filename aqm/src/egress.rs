@@ -54,6 +54,11 @@ impl<H> Egress<H> {
         })
     }
 
+    /// Lowers the limit to `packets`, for a caller that has no more buffers than that.
+    pub fn hold_at_most(&mut self, packets: usize) {
+        self.queue.link.limit_packets = self.queue.link.limit_packets.min(packets as u64);
+    }
+
     /// Queues or drops every packet of `burst`, leaving it empty. Empty [`dropped`](Self::dropped) afterwards.
     #[inline]
     pub fn enqueue(&mut self, burst: &mut Vec<Packet<H>>, now: Nanos) {

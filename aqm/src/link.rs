@@ -41,9 +41,6 @@ pub struct Link {
 pub(crate) const TYPICAL_PACKET: f64 = 1000.0;
 
 impl Link {
-    /// A limit in bytes or time holds at most this many packets, since each needs a buffer.
-    pub(crate) const MOST_SLOTS_FOR_BYTES: u64 = 1 << 17;
-
     /// The rate that the shaper keeps.
     pub fn rate(&self) -> Rate {
         self.rate
