@@ -1,0 +1,66 @@
+//! DPDK's Environment Abstraction Layer.
+
+use std::ffi::{CStr, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use dpdk_sys as sys;
+
+use super::{c_string, last_failure, log};
+use crate::Error;
+
+/// Proof that DPDK is running. It can start once in a process.
+#[derive(Debug)]
+pub(crate) struct Eal(());
+
+impl Eal {
+    /// Starts DPDK, which pins the calling thread; threads that it starts later inherit the pin.
+    pub(crate) fn start(args: &[String]) -> Result<Arc<Self>, Error> {
+        log::capture();
+        // DPDK keeps pointers into its arguments.
+        let args = std::iter::once("fairway").chain(args.iter().map(String::as_str));
+        let argv = Vec::leak(
+            args.map(|arg| c_string(arg).into_raw()).chain([std::ptr::null_mut()]).collect(),
+        );
+        // SAFETY: `argv` is a null-terminated array of C strings that lives for ever. A second call fails.
+        if unsafe { sys::rte_eal_init(argv.len() as i32 - 1, argv.as_mut_ptr()) } < 0 {
+            return Err(Error::new(
+                format!("DPDK could not start: {}", last_failure()),
+                "check `args` in the [eal] table, and that no other process uses the same --file-prefix",
+            ));
+        }
+        log::take_complaints();
+        Ok(Arc::new(Self(())))
+    }
+
+    pub(crate) fn version(&self) -> String {
+        // SAFETY: returns a static C string.
+        unsafe { CStr::from_ptr(sys::rte_version()) }.to_string_lossy().into_owned()
+    }
+
+    /// Runs `work` as one of DPDK's cores, which gives the thread its own cache in every pool.
+    pub(crate) fn as_lcore<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the EAL is running. A thread that is refused still works, without a cache.
+        if unsafe { sys::rte_thread_register() } < 0 {
+            tracing::warn!("DPDK has no core number left for this worker, which will be slow");
+        }
+        let result = work();
+        // SAFETY: as above; it does nothing for a thread that is not registered.
+        unsafe { sys::rte_thread_unregister() };
+        result
+    }
+}
+
+impl Drop for Eal {
+    fn drop(&mut self) {
+        // SAFETY: returns a static C string.
+        let directory = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
+        let directory = PathBuf::from(OsStr::from_bytes(directory.to_bytes()));
+        // SAFETY: every owner of a DPDK object holds an `Arc<Eal>`, so none is left.
+        unsafe { sys::rte_eal_cleanup() };
+        // DPDK removes its telemetry socket only at exit, and never the directory.
+        let _ = std::fs::remove_file(directory.join("dpdk_telemetry.v2"));
+        let _ = std::fs::remove_dir(directory);
+    }
+}

@@ -1,0 +1,38 @@
+//! Carries DPDK's log into `tracing`, and keeps its last complaints for our own error messages.
+
+use std::collections::VecDeque;
+use std::ffi::c_char;
+use std::sync::Mutex;
+
+const COMPLAINTS_KEPT: usize = 3;
+
+static COMPLAINTS: Mutex<VecDeque<String>> = Mutex::new(VecDeque::new());
+
+pub(super) fn capture() {
+    // SAFETY: `receive` lives for ever. On failure DPDK goes on writing to stderr, which will do.
+    unsafe { dpdk_sys::fw_log_to(Some(receive)) };
+}
+
+pub(super) fn take_complaints() -> Vec<String> {
+    COMPLAINTS.lock().map(|mut complaints| complaints.drain(..).collect()).unwrap_or_default()
+}
+
+unsafe extern "C" fn receive(level: u32, text: *const c_char, len: usize) {
+    // SAFETY: stdio passes its buffer and the length that is filled.
+    let text = String::from_utf8_lossy(unsafe { std::slice::from_raw_parts(text.cast(), len) });
+    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        if level > dpdk_sys::RTE_LOG_WARNING {
+            tracing::debug!(target: "dpdk", "{line}");
+            continue;
+        }
+        tracing::warn!(target: "dpdk", "{line}");
+        if level <= dpdk_sys::RTE_LOG_ERR
+            && let Ok(mut complaints) = COMPLAINTS.lock()
+        {
+            if complaints.len() == COMPLAINTS_KEPT {
+                complaints.pop_front();
+            }
+            complaints.push_back(line.to_owned());
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! A packet buffer.
+
+use std::ptr::NonNull;
+
+use dpdk_sys::{self as sys, MbufHead};
+
+/// Owns one packet. Dropping it returns it to its pool; [`free_all`] does that faster.
+///
+/// A [`Pool`](super::Pool) is never freed while one of its buffers is out.
+#[repr(transparent)]
+#[derive(Debug)]
+pub(crate) struct Mbuf(NonNull<MbufHead>);
+
+// SAFETY: an mbuf has one owner, and pools take buffers back from any thread.
+unsafe impl Send for Mbuf {}
+
+impl Mbuf {
+    #[inline(always)]
+    fn head(&self) -> &MbufHead {
+        // SAFETY: we own the mbuf, and `dpdk-sys` has checked the layout.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline(always)]
+    fn data(&self) -> *mut u8 {
+        self.head().buf_addr.wrapping_add(self.head().data_off.into())
+    }
+
+    /// The frame's length, over all segments.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.head().pkt_len as usize
+    }
+
+    /// The first segment, which is the whole frame unless that is [chained](Self::is_chained).
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        // SAFETY: the driver has put `data_len` bytes at `data_off`, in a buffer that is ours alone.
+        unsafe { std::slice::from_raw_parts(self.data(), self.head().data_len.into()) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `bytes`; we never clone mbufs, so nobody shares the data.
+        unsafe { std::slice::from_raw_parts_mut(self.data(), self.head().data_len.into()) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_chained(&self) -> bool {
+        self.head().pkt_len != u32::from(self.head().data_len)
+    }
+
+    /// Gathers a chain into its first segment. Returns whether it fitted.
+    #[cold]
+    pub(crate) fn linearize(&mut self) -> bool {
+        // SAFETY: we own the whole chain.
+        unsafe { sys::fw_mbuf_linearize(self.0.as_ptr().cast()) == 0 }
+    }
+
+    /// Starts loading the headers, which a NIC leaves outside this core's cache.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+                self.data().cast(),
+            );
+        }
+    }
+}
+
+impl Drop for Mbuf {
+    fn drop(&mut self) {
+        // SAFETY: we own the mbuf, and this is its last use.
+        unsafe { sys::fw_mbuf_free(self.0.as_ptr().cast()) }
+    }
+}
+
+/// Frees all of `mbufs` in one call into DPDK.
+#[inline]
+pub(crate) fn free_all(mbufs: &mut Vec<Mbuf>) {
+    if mbufs.is_empty() {
+        return;
+    }
+    // SAFETY: `Mbuf` is a transparent pointer. The vector forgets what DPDK has taken back.
+    unsafe {
+        sys::rte_pktmbuf_free_bulk(mbufs.as_mut_ptr().cast(), mbufs.len() as u32);
+        mbufs.set_len(0);
+    }
+}

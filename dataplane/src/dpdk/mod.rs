@@ -1,0 +1,39 @@
+//! Safe owners of DPDK's objects. Each holds what it depends on, so they close in the right order.
+
+mod clock;
+mod eal;
+mod fib;
+mod log;
+mod mbuf;
+mod pool;
+mod port;
+mod queue;
+
+pub(crate) use clock::Clock;
+pub(crate) use eal::Eal;
+pub(crate) use fib::{Fib4, Fib6, FibSize};
+pub(crate) use mbuf::{Mbuf, free_all};
+pub(crate) use pool::{BufferShape, Pool};
+pub use port::DeviceCounters;
+pub(crate) use port::{Port, PortSetup, Probed};
+pub(crate) use queue::{BURST, RxQueue, TxQueue};
+
+/// What a failed call said: its errno, and DPDK's own last complaints.
+fn failure(errno: i32) -> String {
+    let error = std::io::Error::from_raw_os_error(errno.abs());
+    match log::take_complaints() {
+        complaints if complaints.is_empty() => error.to_string(),
+        complaints => complaints.join("; "),
+    }
+}
+
+/// [`failure`] for a call that sets `rte_errno`.
+fn last_failure() -> String {
+    // SAFETY: reads a thread-local.
+    failure(unsafe { dpdk_sys::fw_errno() })
+}
+
+/// Text for C. A file can hold a NUL by an escape; no device or option has one in its name.
+fn c_string(text: &str) -> std::ffi::CString {
+    std::ffi::CString::new(text.replace('\0', "\u{fffd}")).expect("no NUL is left")
+}

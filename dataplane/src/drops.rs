@@ -1,0 +1,50 @@
+//! Every reason for which a packet is dropped outside the egress queue.
+
+macro_rules! reasons {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum DropReason {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl DropReason {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The reason's name in statistics.
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// The frame ends inside a header.
+    Truncated = "truncated",
+    /// Longer than the receiving port's MTU allows.
+    Oversized = "oversized",
+    /// Sent to another station.
+    OtherMac = "other_mac",
+    /// Neither IPv4 nor IPv6, on a routed port.
+    NotIp = "not_ip",
+    /// A wrong IP version or header length.
+    BadHeader = "bad_header",
+    BadChecksum = "bad_checksum",
+    /// The IP length field does not fit the frame.
+    BadLength = "bad_length",
+    MartianSource = "martian_source",
+    MartianDestination = "martian_destination",
+    TtlExpired = "ttl_expired",
+    /// For the router itself, or broadcast or multicast, with nothing there to take it.
+    Local = "local",
+    NoRoute = "no_route",
+    Blackhole = "blackhole",
+    /// The next hop's MAC address is not known.
+    NoNeighbor = "no_neighbor",
+    /// Longer than the sending port's MTU allows.
+    TooBig = "too_big",
+    /// Still queued when the time to drain ran out.
+    Shutdown = "shutdown",
+}

@@ -1,0 +1,144 @@
+//! What to run: a router file with every name and default resolved.
+
+use std::net::IpAddr;
+
+use aqm::EgressConfig;
+use ipnet::IpNet;
+
+use crate::Mac;
+
+/// Everything that the packet path needs to know. It is taken to be valid.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    /// Tells this router's DPDK files from another's, unless `eal_args` has a `--file-prefix`.
+    pub instance: String,
+    /// CPU cores: at least one, none twice.
+    pub workers: Vec<usize>,
+    /// Whether workers back off when there is no traffic.
+    pub sleep_when_idle: bool,
+    /// Passed to DPDK as they are.
+    pub eal_args: Vec<String>,
+    /// At least one. Everything else names a port by its index here.
+    pub ports: Vec<Port>,
+    /// Routes, without the connected subnets.
+    pub routes: Vec<Route>,
+    /// Neighbours that never age.
+    pub neighbors: Vec<Neighbor>,
+}
+
+/// A device and what it is for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Port {
+    /// The user's name for it.
+    pub name: String,
+    /// The device.
+    pub device: Device,
+    /// Bridged or routed.
+    pub role: Role,
+    /// Replaces the device's own address.
+    pub mac: Option<Mac>,
+    /// The largest payload, behind any VLAN tags.
+    pub mtu: u16,
+    /// Its queue.
+    pub egress: EgressConfig,
+}
+
+impl Port {
+    /// Its addresses, of which a bridge has none.
+    pub fn addresses(&self) -> &[IpNet] {
+        match &self.role {
+            Role::Routed { addresses } => addresses,
+            Role::Bridge { .. } => &[],
+        }
+    }
+}
+
+/// A DPDK device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    /// A NIC.
+    Pci {
+        /// As DPDK and sysfs spell it: `0000:01:00.0`.
+        address: String,
+        /// The whole argument of DPDK's `-a`, the address included.
+        devargs: String,
+    },
+    /// A virtual device.
+    Virtual {
+        /// Such as `net_null0`.
+        name: String,
+        /// The whole argument of DPDK's `--vdev`, the name included.
+        devargs: String,
+    },
+}
+
+impl Device {
+    /// The name that DPDK knows the device by.
+    pub fn name(&self) -> &str {
+        let (Self::Pci { address: name, .. } | Self::Virtual { name, .. }) = self;
+        name
+    }
+
+    /// The name and the driver's arguments.
+    pub fn devargs(&self) -> &str {
+        let (Self::Pci { devargs, .. } | Self::Virtual { devargs, .. }) = self;
+        devargs
+    }
+
+    /// Whether this is a virtual device of `driver`, such as `af_packet`.
+    pub fn is_virtual(&self, driver: &str) -> bool {
+        let name = self.name();
+        name.strip_prefix("net_")
+            .or(name.strip_prefix("eth_"))
+            .is_some_and(|rest| rest.starts_with(driver))
+    }
+
+    /// Each value given for the driver's argument `key`.
+    pub fn arguments<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
+        self.devargs().split(',').filter_map(move |pair| pair.strip_prefix(key)?.strip_prefix('='))
+    }
+}
+
+/// What a port does with the frames that it receives.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Sends them out of `peer` unchanged. Both ends have this role.
+    Bridge {
+        /// A port that is its own peer reflects frames.
+        peer: usize,
+    },
+    /// Routes them.
+    Routed {
+        /// Each keeps its host bits.
+        addresses: Vec<IpNet>,
+    },
+}
+
+/// A route.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The prefix.
+    pub to: IpNet,
+    /// Where it leads.
+    pub target: Target,
+}
+
+/// Where a route leads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// Nowhere, silently.
+    Blackhole,
+    /// One or more gateways, each with its port.
+    Via(Vec<(usize, IpAddr)>),
+}
+
+/// A host or gateway on a port's link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Neighbor {
+    /// The port.
+    pub port: usize,
+    /// Its IP address.
+    pub address: IpAddr,
+    /// Its MAC address.
+    pub mac: Mac,
+}

@@ -1,0 +1,101 @@
+//! What some virtual devices need and do not report.
+
+use std::fs::File;
+use std::io::{BufReader, Read};
+
+use crate::wire::ethernet;
+use crate::{Device, Port};
+
+/// The header of a slot in a packet socket's ring, and the gap that aligns the frame behind it.
+const AF_PACKET_SLOT_HEADER: u16 = 80;
+/// The driver's 512 slots overflow within one scheduler slice at a gigabit.
+const AF_PACKET_SLOTS: u32 = 4096;
+/// Many NICs count their buffers in kibibytes.
+const ROOM_STEP: u16 = 1024;
+
+fn number(device: &Device, key: &str) -> Option<u16> {
+    device.arguments(key).last()?.parse().ok()
+}
+
+/// The buffer that holds any frame that the port's device may write.
+pub(super) fn frame_room(port: &Port) -> u16 {
+    let frame = port.mtu + (ethernet::HEADER_LEN + ethernet::MOST_TAGS * ethernet::TAG_LEN) as u16;
+    let room = (frame + AF_PACKET_SLOT_HEADER).next_multiple_of(ROOM_STEP).max(2 * ROOM_STEP);
+    // net_af_packet fills a buffer up to its slot size, and net_null claims its `size`, both unchecked.
+    [number(&port.device, "framesz"), number(&port.device, "size")]
+        .into_iter()
+        .flatten()
+        .fold(room, u16::max)
+        .min(65_000)
+}
+
+/// The device's arguments, with the ring that its MTU needs: net_af_packet silently frees a frame
+/// that is longer than its slots.
+pub(super) fn devargs(port: &Port) -> String {
+    let mut devargs = port.device.devargs().to_owned();
+    let is_set = |key| port.device.arguments(key).next().is_some();
+    if port.device.is_virtual("af_packet")
+        && !["framesz", "blocksz", "framecnt"].into_iter().any(is_set)
+    {
+        let slot = u32::from(frame_room(port));
+        devargs += &format!(
+            ",framesz={slot},blocksz={},framecnt={AF_PACKET_SLOTS}",
+            (slot * 8).next_multiple_of(4096)
+        );
+    }
+    devargs
+}
+
+/// Whether only the CPU touches the device's buffers, so that they need not keep to one page.
+pub(super) fn copies_frames(device: &Device) -> bool {
+    ["af_packet", "null", "pcap", "ring", "tap"].iter().any(|driver| device.is_virtual(driver))
+}
+
+/// Whether the driver reports 1500 and yet carries whatever its kernel interface does.
+pub(super) fn misreports_mtu(device: &Device) -> bool {
+    device.is_virtual("af_packet")
+}
+
+/// The receive queues that the device's arguments make. Each has traffic of its own, so all must be polled.
+pub(super) fn named_rx_queues(device: &Device) -> Option<usize> {
+    let sources = ["rx_pcap", "rx_iface", "rx_iface_in"]
+        .iter()
+        .map(|key| device.arguments(key).count())
+        .sum();
+    number(device, "qpairs").map(usize::from).or(Some(sources)).filter(|&queues| queues > 0)
+}
+
+/// The buffers that the driver keeps for itself: net_pcap's `infinite_rx` holds its whole file.
+pub(super) fn buffers_kept(device: &Device) -> usize {
+    if number(device, "infinite_rx").unwrap_or(0) == 0 {
+        return 0;
+    }
+    // If a file cannot be read, the driver says why.
+    device
+        .arguments("rx_pcap")
+        .filter_map(|path| count_records(BufReader::new(File::open(path).ok()?)))
+        .sum()
+}
+
+/// The records of a pcap file, or the blocks of a pcapng file.
+fn count_records(mut file: BufReader<File>) -> Option<usize> {
+    let mut header = [0; 24];
+    file.read_exact(&mut header).ok()?;
+    let next_generation = header.starts_with(b"\n\r\r\n");
+    let big_endian = if next_generation { header[8] == 0x1a } else { header[0] == 0xa1 };
+    let word = |bytes: &[u8]| {
+        let bytes = [bytes[0], bytes[1], bytes[2], bytes[3]];
+        i64::from(if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
+    };
+    if next_generation {
+        file.seek_relative((word(&header[4..]) - 24).max(0)).ok()?;
+    }
+    let mut records = 0;
+    let mut start = [0; 12];
+    while file.read_exact(&mut start).is_ok() {
+        records += 1;
+        let rest = if next_generation { word(&start[4..]) - 12 } else { word(&start[8..]) + 4 };
+        file.seek_relative(rest.max(0)).ok()?;
+    }
+    Some(records)
+}

@@ -1,0 +1,143 @@
+//! Sizes the pools so that full queues cannot starve a receive ring.
+
+use std::sync::Arc;
+
+use aqm::Medium;
+
+use super::{ASSUMED_SPEED, drivers};
+use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
+use crate::worker::Exchange;
+use crate::{Error, Plan};
+
+/// A limit in bytes needs fewer buffers when they are larger; this is the size that it assumes.
+const ORDINARY_ROOM: usize = 2048;
+/// Short of memory, queues shrink to this and no further.
+const FEWEST_SLOTS: usize = 1024;
+/// DPDK's own structures, and the drivers'.
+const SPARE_BYTES: usize = 48 << 20;
+
+/// The buffers that a plan needs.
+pub(super) struct Demand {
+    shape: BufferShape,
+    /// For each port, the buffers in its device.
+    in_devices: Vec<usize>,
+    /// For each port, the buffers in its full queue.
+    queue_slots: Vec<usize>,
+    /// Buffers in the workers' hands and caches.
+    in_workers: usize,
+    huge_pages: bool,
+}
+
+pub(super) struct Memory {
+    /// One for each NUMA node that has a device.
+    pub(super) pools: Vec<Arc<Pool>>,
+    pool_of_port: Vec<usize>,
+    /// For each port, the packets that its queue may hold.
+    pub(super) queue_slots: Vec<usize>,
+}
+
+impl Memory {
+    pub(super) fn pool_of(&self, port: usize) -> &Arc<Pool> {
+        &self.pools[self.pool_of_port[port]]
+    }
+}
+
+impl Demand {
+    pub(super) fn of(plan: &Plan) -> Self {
+        let workers = plan.workers.len();
+        let frame_room = plan.ports.iter().map(drivers::frame_room).max().unwrap_or_default();
+        let in_device = |port: &crate::Port| {
+            let rx_queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
+            Probed::buffers_held(rx_queues as u16) + drivers::buffers_kept(&port.device) + BURST
+        };
+        let slots = |port: &crate::Port| {
+            let slots = port.egress.link(Medium::Ethernet(ASSUMED_SPEED)).slots();
+            match port.egress.limit {
+                Some(aqm::Amount::Packets(_)) => slots,
+                _ => (slots * ORDINARY_ROOM / usize::from(frame_room))
+                    .max(slots.min(16 * FEWEST_SLOTS)),
+            }
+        };
+        Self {
+            shape: BufferShape {
+                frame_room,
+                packed: plan.ports.iter().all(|port| drivers::copies_frames(&port.device)),
+            },
+            in_devices: plan.ports.iter().map(in_device).collect(),
+            queue_slots: plan.ports.iter().map(slots).collect(),
+            // The starting thread has a cache too. Frames cross between workers unsorted and again sorted.
+            in_workers: (workers + 1) * (Pool::HELD_PER_CORE + BURST)
+                + 2 * Exchange::<Mbuf>::most_in_transit(workers),
+            huge_pages: plan.needs_huge_pages(),
+        }
+    }
+
+    /// Any pool's buffers can end up in any queue, so each covers them all, and its own `devices`.
+    fn buffers(&self, devices: usize, queue_slots: &[usize]) -> usize {
+        devices + self.in_workers + queue_slots.iter().sum::<usize>()
+    }
+
+    /// The memory for one pool that serves every port.
+    pub(super) fn bytes(&self) -> usize {
+        let buffers = self.buffers(self.in_devices.iter().sum(), &self.queue_slots);
+        SPARE_BYTES + buffers * self.shape.bytes(self.huge_pages)
+    }
+
+    fn cure(&self) -> String {
+        // Room for both routing tables as well.
+        let megabytes = ((self.bytes() >> 20) + 256).next_multiple_of(256);
+        if self.huge_pages {
+            format!("reserve more huge pages: dpdk-hugepages.py --pagesize 2M --setup {megabytes}M")
+        } else {
+            format!("leave `-m` out of the [eal] table, or raise it to {megabytes}")
+        }
+    }
+
+    pub(super) fn shortage(&self, what: &str, why: &str) -> Error {
+        Error::new(format!("DPDK has too little memory for {what}: {why}"), self.cure())
+    }
+
+    /// Makes the pools for devices on `nodes`. Where memory is short, the longest queues shrink.
+    pub(super) fn take(&self, eal: &Arc<Eal>, nodes: &[i32]) -> Result<Memory, Error> {
+        let first_known = nodes.iter().copied().find(|&node| node >= 0).unwrap_or(-1);
+        let nodes: Vec<_> =
+            nodes.iter().map(|&node| if node < 0 { first_known } else { node }).collect();
+        let mut distinct = nodes.clone();
+        distinct.sort_unstable();
+        distinct.dedup();
+
+        let mut queue_slots = self.queue_slots.clone();
+        let pools = loop {
+            let pool = |&node: &i32| {
+                let on_node =
+                    nodes.iter().zip(&self.in_devices).filter(|(other, _)| **other == node);
+                Pool::new(
+                    eal,
+                    self.buffers(on_node.map(|(_, held)| held).sum(), &queue_slots),
+                    self.shape,
+                    node,
+                )
+            };
+            let longest = queue_slots.iter().copied().max().unwrap_or(0);
+            match distinct.iter().map(pool).collect() {
+                Ok(pools) => break pools,
+                Err(why) if longest <= FEWEST_SLOTS => {
+                    return Err(self.shortage("packet buffers", &why));
+                }
+                Err(_) => queue_slots
+                    .iter_mut()
+                    .for_each(|slots| *slots = (*slots).min((longest / 2).max(FEWEST_SLOTS))),
+            }
+        };
+        if queue_slots != self.queue_slots {
+            let longest = queue_slots.iter().max().unwrap_or(&0);
+            tracing::warn!(
+                "memory is short, so each queue holds {longest} packets at most; {}",
+                self.cure()
+            );
+        }
+        let pool_of_port =
+            nodes.iter().map(|node| distinct.partition_point(|other| other < node)).collect();
+        Ok(Memory { pools, pool_of_port, queue_slots })
+    }
+}

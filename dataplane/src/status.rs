@@ -1,0 +1,101 @@
+//! Counters: each worker's own, and their sum.
+
+use aqm::{DisciplineName, Link, Parameters};
+use hdrhistogram::Histogram;
+
+use crate::{DeviceCounters, DropReason};
+
+/// What one worker has counted of one port's received frames.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct IngressCounters {
+    /// A packet is counted by the worker that last held it, so each worker's books balance alone.
+    pub(crate) packets: u64,
+    pub(crate) bytes: u64,
+    pub(crate) drops: [u64; DropReason::ALL.len()],
+}
+
+/// Queue delays in microseconds, to two digits, up to a minute.
+pub(crate) fn delay_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 60_000_000, 2).expect("the bounds are valid")
+}
+
+/// The state of one port. Counters run from the start.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PortStatus {
+    /// Frames received.
+    pub rx_packets: u64,
+    /// Their bytes, as captured.
+    pub rx_bytes: u64,
+    /// Frames that the device took.
+    pub tx_packets: u64,
+    /// Their bytes, as captured.
+    pub tx_bytes: u64,
+    /// Packets given an ECN mark.
+    pub marks: u64,
+    /// Packets that wait to be sent.
+    pub queued_packets: u64,
+    /// Their bytes, as the shaper charges them.
+    pub queued_bytes: u64,
+    /// How long sent packets waited, in microseconds.
+    pub delay_us: Histogram<u64>,
+    /// The link that the queue feeds.
+    pub link: Link,
+    /// The queue's discipline.
+    pub discipline: DisciplineName,
+    /// Its live parameters.
+    pub parameters: Parameters,
+    /// Whether the link is up.
+    pub up: bool,
+    /// The device's own losses.
+    pub device: DeviceCounters,
+    pub(crate) drops: [u64; DropReason::ALL.len()],
+    pub(crate) egress: aqm::Counters,
+}
+
+impl PortStatus {
+    pub(crate) fn new(link: Link, discipline: DisciplineName) -> Self {
+        Self {
+            rx_packets: 0,
+            rx_bytes: 0,
+            tx_packets: 0,
+            tx_bytes: 0,
+            marks: 0,
+            queued_packets: 0,
+            queued_bytes: 0,
+            delay_us: delay_histogram(),
+            link,
+            discipline,
+            parameters: Parameters::default(),
+            up: false,
+            device: DeviceCounters::default(),
+            drops: Default::default(),
+            egress: aqm::Counters::default(),
+        }
+    }
+
+    pub(crate) fn add_ingress(&mut self, counters: &IngressCounters) {
+        self.rx_packets += counters.packets;
+        self.rx_bytes += counters.bytes;
+        self.drops.iter_mut().zip(counters.drops).for_each(|(total, drops)| *total += drops);
+    }
+
+    /// Every drop reason by name, with its count. The queue's drops belong to the port that would
+    /// have sent the packet, and the rest to the port that received it.
+    pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + '_ {
+        let queue = aqm::DropReason::ALL
+            .iter()
+            .map(|&reason| (reason.name(), self.egress.dropped(reason).packets));
+        queue.chain(
+            DropReason::ALL.iter().map(|&reason| (reason.name(), self.drops[reason as usize])),
+        )
+    }
+}
+
+/// The state of the packet path. Over all ports, received = sent + queued + dropped.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// In the plan's order.
+    pub ports: Vec<PortStatus>,
+}

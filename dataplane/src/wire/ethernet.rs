@@ -1,0 +1,92 @@
+//! Ethernet, and the tags and labels that can stand between it and IP.
+
+use super::be16_at;
+
+/// A MAC address.
+pub type Mac = [u8; 6];
+
+pub(crate) const HEADER_LEN: usize = 14;
+pub(crate) const TAG_LEN: usize = 4;
+pub(crate) const MOST_TAGS: usize = 3;
+const ETHERTYPE: usize = 12;
+
+pub(crate) const IPV4: u16 = 0x0800;
+pub(crate) const IPV6: u16 = 0x86dd;
+/// 802.1Q, 802.1ad, and the QinQ type from before 802.1ad.
+const VLAN: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+const MPLS: [u16; 2] = [0x8847, 0x8848];
+const PPPOE_SESSION: u16 = 0x8864;
+
+const PPPOE_LEN: usize = 6;
+const PPP_IPV4: u16 = 0x0021;
+const PPP_IPV6: u16 = 0x0057;
+const LABEL_LEN: usize = 4;
+const MOST_LABELS: usize = 8;
+
+#[inline(always)]
+pub(crate) fn ethertype(frame: &[u8]) -> Option<u16> {
+    be16_at(frame, ETHERTYPE)
+}
+
+/// Whether `mac` is a multicast address or the broadcast address.
+#[inline(always)]
+pub(crate) fn is_group(mac: &Mac) -> bool {
+    mac[0] & 1 == 1
+}
+
+/// The type behind any VLAN tags, and where that payload starts.
+#[inline]
+pub(crate) fn skip_tags(frame: &[u8]) -> Option<(u16, usize)> {
+    let (mut kind, mut start) = (ethertype(frame)?, HEADER_LEN);
+    for _ in 0..MOST_TAGS {
+        if !VLAN.contains(&kind) {
+            break;
+        }
+        kind = be16_at(frame, start + 2)?;
+        start += TAG_LEN;
+    }
+    Some((kind, start))
+}
+
+/// Where a frame's IP header should be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Network {
+    /// [`IPV4`] or [`IPV6`].
+    pub(crate) ethertype: u16,
+    pub(crate) start: usize,
+    /// MPLS does not name its payload, so behind it IP is a guess, good for reading only.
+    pub(crate) guessed: bool,
+}
+
+/// Looks for IP behind VLAN tags, PPPoE and MPLS.
+#[inline]
+pub(crate) fn network(frame: &[u8]) -> Option<Network> {
+    let (kind, start) = skip_tags(frame)?;
+    match kind {
+        IPV4 | IPV6 => Some(Network { ethertype: kind, start, guessed: false }),
+        PPPOE_SESSION => behind_pppoe(frame, start),
+        _ if MPLS.contains(&kind) => behind_mpls(frame, start),
+        _ => None,
+    }
+}
+
+fn behind_pppoe(frame: &[u8], start: usize) -> Option<Network> {
+    let ethertype = match be16_at(frame, start + PPPOE_LEN)? {
+        PPP_IPV4 => IPV4,
+        PPP_IPV6 => IPV6,
+        _ => return None,
+    };
+    Some(Network { ethertype, start: start + PPPOE_LEN + 2, guessed: false })
+}
+
+fn behind_mpls(frame: &[u8], stack: usize) -> Option<Network> {
+    let labels = frame.get(stack..)?.as_chunks::<LABEL_LEN>().0;
+    let bottom = labels.iter().take(MOST_LABELS).position(|label| label[2] & 1 == 1)?;
+    let start = stack + (bottom + 1) * LABEL_LEN;
+    let ethertype = match frame.get(start)? >> 4 {
+        4 => IPV4,
+        6 => IPV6,
+        _ => return None,
+    };
+    Some(Network { ethertype, start, guessed: true })
+}

@@ -1,0 +1,110 @@
+//! Flow identity: a keyed hash of the fields that the port's `flow` setting names.
+
+use aqm::{Ecn, FlowFields, FlowKey};
+
+use super::ipv4::Ipv4;
+use super::ipv6::Ipv6;
+use super::{bytes_at, ethernet, field};
+
+/// Multiplies, and folds the high half of the product on to the low.
+#[inline(always)]
+fn mix(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}
+
+#[inline(always)]
+fn halves(address: [u8; 16]) -> [u64; 2] {
+    [u64::from_ne_bytes(field(&address, 0)), u64::from_ne_bytes(field(&address, 8))]
+}
+
+/// Hashes flows. Fields that do not count are masked, so every key costs the same and has no branch.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FlowHasher {
+    secret: [u64; 5],
+    /// Over the source and destination together, in network order.
+    mask_v4: u64,
+    /// Over the source, then the destination, in network order.
+    mask_v6: [[u64; 2]; 2],
+    mask_transport: u64,
+    /// Over the destination and source MAC of a frame that is not IP.
+    mask_macs: [u64; 2],
+}
+
+impl FlowHasher {
+    pub(crate) fn new(key: FlowKey, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let counts = [key.fields != FlowFields::Destination, key.fields != FlowFields::Source];
+        let prefix =
+            |bits: u8, counts: bool| if counts { !u128::MAX.unbounded_shr(bits.into()) } else { 0 };
+        let [source_v4, destination_v4] =
+            counts.map(|counts| (prefix(key.prefix_v4, counts) >> 96) as u64);
+        Self {
+            secret: std::array::from_fn(|_| random.u64(..)),
+            mask_v4: (source_v4 << 32 | destination_v4).to_be(),
+            mask_v6: counts.map(|counts| halves(prefix(key.prefix_v6, counts).to_be_bytes())),
+            mask_transport: if key.fields == FlowFields::FiveTuple { !0 } else { 0 },
+            mask_macs: [counts[1], counts[0]].map(|counts| if counts { !0 } else { 0 }),
+        }
+    }
+
+    #[inline(always)]
+    fn finish(&self, a: u64, b: u64) -> u32 {
+        mix(mix(a ^ self.secret[0], b ^ self.secret[1]), self.secret[2]) as u32
+    }
+
+    #[inline(always)]
+    pub(crate) fn ipv4(&self, packet: Ipv4<'_>) -> u32 {
+        self.finish(
+            u64::from_ne_bytes(packet.addresses()) & self.mask_v4,
+            packet.transport().0 & self.mask_transport,
+        )
+    }
+
+    #[inline(always)]
+    pub(crate) fn ipv6(&self, packet: Ipv6<'_>) -> u32 {
+        let squeeze = |address, mask: [u64; 2]| {
+            let [high, low] = halves(address);
+            mix(high & mask[0] ^ self.secret[3], low & mask[1] ^ self.secret[4])
+        };
+        let destination = squeeze(packet.destination(), self.mask_v6[1]);
+        self.finish(
+            squeeze(packet.source(), self.mask_v6[0]),
+            destination ^ packet.transport().0 & self.mask_transport,
+        )
+    }
+
+    /// The flow of any frame, and whether it may be marked. Without IP, the MACs stand in.
+    #[inline]
+    pub(crate) fn frame(&self, frame: &[u8]) -> (u32, Ecn) {
+        self.ip_in(frame).unwrap_or_else(|| (self.link_layer(frame), Ecn::NotCapable))
+    }
+
+    #[inline(always)]
+    fn ip_in(&self, frame: &[u8]) -> Option<(u32, Ecn)> {
+        let network = ethernet::network(frame)?;
+        let bytes = frame.get(network.start..)?;
+        let (flow, ecn) = if network.ethertype == ethernet::IPV4 {
+            Ipv4::new(bytes)
+                .filter(|packet| packet.is_ipv4())
+                .map(|packet| (self.ipv4(packet), packet.ecn()))?
+        } else {
+            Ipv6::new(bytes)
+                .filter(|packet| packet.is_ipv6())
+                .map(|packet| (self.ipv6(packet), packet.ecn()))?
+        };
+        Some((flow, if network.guessed { Ecn::NotCapable } else { ecn }))
+    }
+
+    fn link_layer(&self, frame: &[u8]) -> u32 {
+        let mac = |at| {
+            bytes_at(frame, at)
+                .map_or(0, |[a, b, c, d, e, f]| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
+        };
+        let ethertype = u64::from(ethernet::ethertype(frame).unwrap_or(0)) & self.mask_transport;
+        self.finish(mac(0) & self.mask_macs[0], mac(6) & self.mask_macs[1] | ethertype << 48)
+    }
+}
+
+#[cfg(test)]
+mod tests;

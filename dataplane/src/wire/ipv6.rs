@@ -1,0 +1,118 @@
+//! The IPv6 header and its extension headers (RFC 8200).
+
+use aqm::Ecn;
+
+use super::ip::{self, Transport};
+use super::{bytes_at, field};
+use crate::DropReason;
+
+pub(crate) const HEADER_LEN: usize = 40;
+const PAYLOAD_LEN: usize = 4;
+const NEXT_HEADER: usize = 6;
+const HOP_LIMIT: usize = 7;
+const SOURCE: usize = 8;
+const DESTINATION: usize = 24;
+
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const FRAGMENT: u8 = 44;
+const AUTHENTICATION: u8 = 51;
+/// Hop-by-hop options, routing, destination options, mobility, HIP and Shim6 share one layout.
+const COMMON_EXTENSIONS: [u8; 6] = [0, 43, 60, 135, 139, 140];
+const MOST_EXTENSIONS: usize = 8;
+
+/// An IPv6 packet whose fixed header is whole. It may end in link padding.
+#[derive(Clone, Copy)]
+pub(crate) struct Ipv6<'a> {
+    header: &'a [u8; HEADER_LEN],
+    packet: &'a [u8],
+}
+
+impl<'a> Ipv6<'a> {
+    #[inline(always)]
+    pub(crate) fn new(packet: &'a [u8]) -> Option<Self> {
+        Some(Self { header: packet.first_chunk()?, packet })
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_ipv6(self) -> bool {
+        self.header[0] >> 4 == 6
+    }
+
+    #[inline(always)]
+    pub(crate) fn check(self) -> Result<(), DropReason> {
+        if !self.is_ipv6() {
+            return Err(DropReason::BadHeader);
+        }
+        if self.total_len() > self.packet.len() {
+            return Err(DropReason::BadLength);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(crate) fn total_len(self) -> usize {
+        HEADER_LEN + usize::from(u16::from_be_bytes(field(self.header, PAYLOAD_LEN)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn hop_limit(self) -> u8 {
+        self.header[HOP_LIMIT]
+    }
+
+    #[inline(always)]
+    pub(crate) fn ecn(self) -> Ecn {
+        ip::ecn(self.header[1] >> 4)
+    }
+
+    #[inline(always)]
+    pub(crate) fn source(self) -> [u8; 16] {
+        field(self.header, SOURCE)
+    }
+
+    #[inline(always)]
+    pub(crate) fn destination(self) -> [u8; 16] {
+        field(self.header, DESTINATION)
+    }
+
+    /// Whether the source may not leave its link: unspecified, loopback or IPv4-mapped (all in
+    /// `::/16`), link-local, or multicast (RFC 4291).
+    #[inline(always)]
+    pub(crate) fn has_martian_source(self) -> bool {
+        let first = u16::from_be_bytes(field(self.header, SOURCE));
+        first == 0 || first >= 0xff00 || first & 0xffc0 == 0xfe80
+    }
+
+    #[inline(always)]
+    pub(crate) fn transport(self) -> Transport {
+        match self.header[NEXT_HEADER] {
+            protocol @ (TCP | UDP) => Transport::read(protocol, self.packet, HEADER_LEN),
+            _ => self.transport_behind_extensions(),
+        }
+    }
+
+    fn transport_behind_extensions(self) -> Transport {
+        let (mut kind, mut start) = (self.header[NEXT_HEADER], HEADER_LEN);
+        for _ in 0..MOST_EXTENSIONS {
+            let Some([next, len]) = bytes_at(self.packet, start) else { break };
+            start += match kind {
+                FRAGMENT => return Transport::without_ports(next),
+                AUTHENTICATION => (usize::from(len) + 2) * 4,
+                _ if COMMON_EXTENSIONS.contains(&kind) => (usize::from(len) + 1) * 8,
+                _ => break,
+            };
+            kind = next;
+        }
+        Transport::read(kind, self.packet, start)
+    }
+}
+
+/// Takes one from a hop limit that is above zero.
+#[inline(always)]
+pub(crate) fn decrement_hop_limit(header: &mut [u8; HEADER_LEN]) {
+    header[HOP_LIMIT] -= 1;
+}
+
+pub(super) fn mark_congestion(header: &mut [u8; HEADER_LEN]) {
+    header[1] |= ip::CE << 4;
+}

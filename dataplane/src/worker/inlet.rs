@@ -1,0 +1,71 @@
+//! A receive queue, and the software stand-in for RSS.
+
+use super::exchange::{Exchange, Label};
+use crate::dpdk::{BURST, Mbuf, RxQueue};
+use crate::wire::flow::FlowHasher;
+
+pub(crate) struct Inlet {
+    pub(super) port: usize,
+    queue: RxQueue,
+    /// Set when this is the device's only queue and there are other workers to share it with.
+    spreader: Option<Spreader>,
+}
+
+struct Spreader {
+    hasher: FlowHasher,
+    by_worker: Vec<Vec<Mbuf>>,
+}
+
+impl Inlet {
+    pub(crate) fn new(port: usize, queue: RxQueue) -> Self {
+        Self { port, queue, spreader: None }
+    }
+
+    /// Shares the queue's flows among `workers`.
+    pub(crate) fn spread(self, hasher: FlowHasher, workers: usize) -> Self {
+        let by_worker = (0..workers).map(|_| Vec::with_capacity(BURST)).collect();
+        Self { spreader: Some(Spreader { hasher, by_worker }), ..self }
+    }
+
+    /// Puts this worker's frames into the empty `burst`, and sends the others theirs. Returns how many came.
+    #[inline]
+    pub(super) fn receive(
+        &mut self,
+        burst: &mut Vec<Mbuf>,
+        exchange: &mut Exchange<Mbuf>,
+    ) -> usize {
+        self.queue.receive(burst);
+        let received = burst.len();
+        burst.iter().for_each(Mbuf::prefetch);
+        if let Some(spreader) = &mut self.spreader
+            && received > 0
+        {
+            spreader.spread(self.port, burst, exchange);
+        }
+        received
+    }
+
+    /// Frees what a loopback device such as `net_ring` still holds, since closing it would not.
+    pub(super) fn empty_device(&mut self) {
+        // Bounded, because some devices never run dry.
+        for _ in 0..64 {
+            self.queue.receive(&mut Vec::with_capacity(BURST));
+        }
+    }
+}
+
+impl Spreader {
+    fn spread(&mut self, port: usize, burst: &mut Vec<Mbuf>, exchange: &mut Exchange<Mbuf>) {
+        let workers = self.by_worker.len() as u64;
+        for mbuf in burst.drain(..) {
+            let worker = (u64::from(self.hasher.frame(mbuf.bytes()).0) * workers) >> 32;
+            self.by_worker[worker as usize].push(mbuf);
+        }
+        std::mem::swap(burst, &mut self.by_worker[exchange.own()]);
+        for (worker, frames) in
+            self.by_worker.iter_mut().enumerate().filter(|(_, frames)| !frames.is_empty())
+        {
+            exchange.send(worker, Label { from_port: port, to_port: port }, frames);
+        }
+    }
+}

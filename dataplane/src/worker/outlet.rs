@@ -1,0 +1,124 @@
+//! A port's egress stage and transmit queue, which one worker owns.
+
+use aqm::{Ecn, Egress, Nanos, Packet};
+use hdrhistogram::Histogram;
+
+use crate::dpdk::{BURST, Mbuf, TxQueue, free_all};
+use crate::status::{PortStatus, delay_histogram};
+use crate::wire::ip::mark_congestion;
+
+pub(crate) struct Outlet {
+    pub(crate) egress: Egress<Mbuf>,
+    device: TxQueue,
+    /// Packets that have left the queue, and that the device has not yet taken.
+    due: Vec<Mbuf>,
+    /// Totals of all that has left the queue, as captured.
+    dequeued_packets: u64,
+    dequeued_bytes: u64,
+    delay_us: Histogram<u64>,
+    random: fastrand::Rng,
+}
+
+impl Outlet {
+    pub(crate) fn new(egress: Egress<Mbuf>, device: TxQueue) -> Self {
+        Self {
+            egress,
+            device,
+            due: Vec::with_capacity(BURST),
+            dequeued_packets: 0,
+            dequeued_bytes: 0,
+            delay_us: delay_histogram(),
+            random: fastrand::Rng::with_seed(0),
+        }
+    }
+
+    #[inline]
+    pub(super) fn enqueue(
+        &mut self,
+        packets: &mut Vec<Packet<Mbuf>>,
+        now: Nanos,
+        trash: &mut Vec<Mbuf>,
+    ) {
+        self.egress.enqueue(packets, now);
+        self.free_dropped(trash);
+    }
+
+    #[inline]
+    fn free_dropped(&mut self, trash: &mut Vec<Mbuf>) {
+        for packet in self.egress.dropped() {
+            if trash.len() == trash.capacity() {
+                free_all(trash);
+            }
+            trash.push(packet.handle);
+        }
+        free_all(trash);
+    }
+
+    /// Sends one burst of what is due. Returns how many packets the device took.
+    #[inline]
+    pub(super) fn transmit(&mut self, now: Nanos, trash: &mut Vec<Mbuf>) -> usize {
+        if self.due.is_empty() {
+            if self.egress.next_departure().is_none_or(|departure| departure > now) {
+                return 0;
+            }
+            self.dequeue(now);
+            self.free_dropped(trash);
+        }
+        let offered = self.due.len();
+        self.device.send(&mut self.due);
+        offered - self.due.len()
+    }
+
+    #[inline(never)]
+    fn dequeue(&mut self, now: Nanos) {
+        let due = &mut self.due;
+        let mut bytes = 0;
+        let mut waits = [Nanos::ZERO; BURST];
+        self.egress.dequeue(now, BURST, |mut packet| {
+            if packet.ecn == Ecn::Marked {
+                mark_congestion(packet.handle.bytes_mut());
+            }
+            bytes += u64::from(packet.len);
+            waits[due.len() % BURST] = packet.waited(now);
+            due.push(packet.handle);
+        });
+        if !due.is_empty() {
+            // One packet at random stands for its burst. On a slow link, that is every packet.
+            let wait = waits[self.random.usize(..due.len())];
+            self.delay_us.saturating_record_n(wait.0 / 1000, due.len() as u64);
+        }
+        self.dequeued_packets += due.len() as u64;
+        self.dequeued_bytes += bytes;
+    }
+
+    /// When there is next something to send, which may have passed.
+    pub(super) fn next_departure(&self) -> Option<Nanos> {
+        if self.due.is_empty() { self.egress.next_departure() } else { Some(Nanos::ZERO) }
+    }
+
+    /// Drops everything that waits. Returns how many packets that was.
+    pub(super) fn abandon(&mut self) -> usize {
+        let mut abandoned = self.due.len();
+        self.dequeued_packets -= self.due.len() as u64;
+        self.dequeued_bytes -= self.due.drain(..).map(|mbuf| mbuf.len() as u64).sum::<u64>();
+        self.egress.flush(|_| abandoned += 1);
+        abandoned
+    }
+
+    pub(super) fn report(&self, status: &mut PortStatus) {
+        let (link, backlog) = (self.egress.link(), self.egress.backlog());
+        let due = || self.due.iter().map(|mbuf| mbuf.len() as u16);
+        status.tx_packets = self.dequeued_packets - self.due.len() as u64;
+        status.tx_bytes = self.dequeued_bytes - due().map(u64::from).sum::<u64>();
+        status.queued_packets = backlog.packets + self.due.len() as u64;
+        status.queued_bytes =
+            backlog.bytes + due().map(|len| u64::from(link.charge(len))).sum::<u64>();
+        status.egress = *self.egress.counters();
+        status.marks = status.egress.marks;
+        status.link = *link;
+        status.discipline = self.egress.discipline();
+        status.parameters = self.egress.parameters();
+        // It cannot fail or allocate: both have the same bounds.
+        let _ = status.delay_us.set_to(&self.delay_us);
+    }
+}
