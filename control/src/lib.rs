@@ -1,3 +1,12 @@
-//! Configuration, the adaptation thread and the control socket.
+//! Everything around the packet path: its file, the adaptation thread and the control socket.
 
+mod adaptation;
 pub mod config;
+mod preflight;
+mod router;
+mod socket;
+pub mod stats;
+
+pub use dataplane::Error;
+pub use router::Router;
+pub use socket::Client;

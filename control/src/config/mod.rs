@@ -10,11 +10,10 @@ mod summary;
 mod tests;
 mod values;
 
-use std::net::IpAddr;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
-use aqm::EgressConfig;
-use ipnet::IpNet;
+use dataplane::{Device, Neighbor, Plan, Port, Role, Route, Target};
 use settings::Fault;
 
 /// Everything that a router file sets up. It displays as a short summary.
@@ -57,81 +56,6 @@ impl Default for Linux {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Port {
-    pub(crate) name: String,
-    pub(crate) device: Device,
-    pub(crate) role: Role,
-    pub(crate) mac: Option<[u8; 6]>,
-    pub(crate) mtu: u16,
-    pub(crate) egress: EgressConfig,
-}
-
-/// `devargs` is the whole argument of DPDK's `-a` or `--vdev`, the address or name included.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Device {
-    /// `address` is spelt as DPDK and sysfs spell it: `0000:01:00.0`.
-    Pci {
-        address: String,
-        devargs: String,
-    },
-    Virtual {
-        name: String,
-        devargs: String,
-    },
-}
-
-impl Device {
-    /// The name that DPDK knows the device by.
-    pub(crate) fn name(&self) -> &str {
-        let (Self::Pci { address: name, .. } | Self::Virtual { name, .. }) = self;
-        name
-    }
-
-    pub(crate) fn devargs(&self) -> &str {
-        let (Self::Pci { devargs, .. } | Self::Virtual { devargs, .. }) = self;
-        devargs
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
-    /// Both ends of a bridge have this role. A port that is its own peer reflects frames.
-    Bridge { peer: usize },
-    /// Each address keeps its host bits.
-    Routed { addresses: Vec<IpNet> },
-}
-
-impl Port {
-    /// None on a bridge.
-    pub(crate) fn addresses(&self) -> &[IpNet] {
-        match &self.role {
-            Role::Routed { addresses } => addresses,
-            Role::Bridge { .. } => &[],
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Route {
-    pub(crate) to: IpNet,
-    pub(crate) target: Target,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Target {
-    Blackhole,
-    /// One or more gateways, each with its port.
-    Via(Vec<(usize, IpAddr)>),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Neighbor {
-    pub(crate) port: usize,
-    pub(crate) address: IpAddr,
-    pub(crate) mac: [u8; 6],
-}
-
 impl RouterConfig {
     /// Where the control socket is, unless the file says otherwise.
     pub const DEFAULT_SOCKET: &str = "/run/fairway/control.sock";
@@ -158,6 +82,29 @@ impl RouterConfig {
             linux: file.linux,
             ports,
         })
+    }
+
+    /// What the packet path is to do.
+    pub(crate) fn plan(&self) -> Plan {
+        Plan {
+            instance: self.instance(),
+            workers: self.workers.clone(),
+            sleep_when_idle: self.sleeps_when_idle(),
+            eal_args: self.eal_args.clone(),
+            ports: self.ports.clone(),
+            routes: self.routes.clone(),
+            neighbors: self.neighbors.clone(),
+        }
+    }
+
+    /// No two routers share a socket, so it tells them apart.
+    fn instance(&self) -> String {
+        if self.socket == Path::new(Self::DEFAULT_SOCKET) {
+            return "fairway".to_owned();
+        }
+        let mut hasher = DefaultHasher::new();
+        std::path::absolute(&self.socket).ok().hash(&mut hasher);
+        format!("fairway-{:08x}", hasher.finish() as u32)
     }
 
     /// Whether workers back off when there is no traffic, with `auto` decided.

@@ -4,6 +4,7 @@ use aqm::{Medium, Rate};
 use ipnet::IpNet;
 use settings::Fault;
 
+use super::device;
 use super::host::is_linux_name;
 use super::values::{self, at, each, is_link_local, refuse};
 use super::{Device, Linux, Port, Role, file};
@@ -127,7 +128,7 @@ fn resolve_one(
 }
 
 fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
-    let device = Device::parse(text)?;
+    let device = device::parse(text)?;
     for Port { name, device: other, .. } in earlier {
         if other.name() == device.name() {
             let cure = match device {
@@ -139,7 +140,11 @@ fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
                 cure,
             );
         }
-        if let Some(shared) = other.interface().filter(|&used| Some(used) == device.interface()) {
+        if let Some(shared) = other
+            .arguments("iface")
+            .next()
+            .filter(|&used| Some(used) == device.arguments("iface").next())
+        {
             return refuse(
                 format!("port \"{name}\" already uses the interface {shared}"),
                 "give each port its own `iface`",

@@ -1,3 +1,5 @@
+use std::net::IpAddr;
+
 use std::fmt::Write;
 
 use proptest::prelude::*;

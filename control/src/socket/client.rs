@@ -1,0 +1,68 @@
+//! The other end of the control socket.
+
+use std::io::{self, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use dataplane::Error;
+use serde::de::DeserializeOwned;
+
+use super::{Reply, Request};
+use crate::stats::Stats;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Talks to a running router.
+#[derive(Clone, Debug)]
+pub struct Client {
+    socket: PathBuf,
+}
+
+impl Client {
+    /// For the router whose control socket is at `socket`. Each call connects anew.
+    pub fn new(socket: &Path) -> Self {
+        Self { socket: socket.to_owned() }
+    }
+
+    /// The router's statistics now.
+    pub fn stats(&self) -> Result<Stats, Error> {
+        self.ask(&Request::Stats)
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
+        match self.exchange(request).map_err(|error| self.explain(&error))? {
+            Reply::Ok(answer) => Ok(answer),
+            Reply::Error { cause, cure } => Err(Error::new(cause, cure)),
+        }
+    }
+
+    fn exchange<T: DeserializeOwned>(&self, request: &Request) -> io::Result<Reply<T>> {
+        let mut stream = UnixStream::connect(&self.socket)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(format!("{}\n", serde_json::json!(request)).as_bytes())?;
+        Ok(serde_json::from_reader(BufReader::new(stream))?)
+    }
+
+    fn explain(&self, error: &io::Error) -> Error {
+        let path = self.socket.display();
+        match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::new(
+                format!("no router is running on the socket {path}"),
+                "start one with `fairway run FILE`, or name its socket with --socket",
+            ),
+            ErrorKind::PermissionDenied => Error::new(
+                format!("the socket {path} is for the router's owner only"),
+                "run this with sudo",
+            ),
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => Error::new(
+                format!("the router on {path} does not answer"),
+                "check that its process is not stopped",
+            ),
+            _ => Error::new(
+                format!("cannot talk to the router on {path}: {error}"),
+                "see the router's log",
+            ),
+        }
+    }
+}

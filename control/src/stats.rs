@@ -1,0 +1,163 @@
+//! A router's statistics, as `fairway stats --json` prints them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use dataplane::{PortStatus, Status};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// Counters run from the router's start. Over all ports, received = sent + queued + dropped.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// In the file's order.
+    pub ports: Vec<PortStats>,
+}
+
+/// One port. Bytes are as captured, without the overhead that the shaper adds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PortStats {
+    /// Its name in the file.
+    pub name: String,
+    /// Whether its link is up.
+    pub up: bool,
+    /// The shaper's rate.
+    pub rate_bps: u64,
+    /// Frames received.
+    pub rx_packets: u64,
+    /// Their bytes.
+    pub rx_bytes: u64,
+    /// Frames sent.
+    pub tx_packets: u64,
+    /// Their bytes.
+    pub tx_bytes: u64,
+    /// Packets given an ECN mark.
+    pub marks: u64,
+    /// Every reason, with its count.
+    pub drops: BTreeMap<String, u64>,
+    /// What the device lost by its own count, before the router received it or after it was sent.
+    pub device: BTreeMap<String, u64>,
+    /// The egress queue.
+    pub queue: QueueStats,
+    /// Its discipline.
+    pub discipline: DisciplineStats,
+}
+
+/// An egress queue.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueueStats {
+    /// Packets that wait now.
+    pub packets: u64,
+    /// Their bytes, as the shaper charges them.
+    pub bytes: u64,
+    /// How long sent packets waited.
+    pub delay_us: Delay,
+}
+
+/// Percentiles of a delay in microseconds, within 1%.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Delay {
+    /// The median.
+    pub p50: u64,
+    /// The 99th percentile.
+    pub p99: u64,
+    /// The 99.9th.
+    pub p999: u64,
+    /// The longest seen.
+    pub max: u64,
+}
+
+/// A discipline. It displays as `may (h 1.5, simd avx2)`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DisciplineStats {
+    /// As the file names it.
+    pub name: String,
+    /// Its live parameters, the one that adapts first.
+    #[serde(flatten)]
+    pub parameters: serde_json::Map<String, Value>,
+}
+
+impl Stats {
+    pub(crate) fn new(names: &[String], status: &Status) -> Self {
+        Self {
+            ports: names
+                .iter()
+                .zip(&status.ports)
+                .map(|(name, port)| PortStats::new(name, port))
+                .collect(),
+        }
+    }
+}
+
+fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<String, u64> {
+    counts.into_iter().map(|(name, count)| (name.to_owned(), count)).collect()
+}
+
+fn json(value: aqm::Value) -> Value {
+    match value {
+        aqm::Value::Number(number) if number.fract() == 0.0 && number.abs() < 1e15 => {
+            (number as i64).into()
+        }
+        aqm::Value::Number(number) => number.into(),
+        aqm::Value::Text(text) => text.into(),
+    }
+}
+
+impl PortStats {
+    pub(crate) fn new(name: &str, port: &PortStatus) -> Self {
+        let [p50, p99, p999] =
+            [0.5, 0.99, 0.999].map(|quantile| port.delay_us.value_at_quantile(quantile));
+        Self {
+            name: name.to_owned(),
+            up: port.up,
+            rate_bps: port.link.rate().0,
+            rx_packets: port.rx_packets,
+            rx_bytes: port.rx_bytes,
+            tx_packets: port.tx_packets,
+            tx_bytes: port.tx_bytes,
+            marks: port.marks,
+            drops: named(port.drops()),
+            device: named([
+                ("rx_missed", port.device.rx_missed),
+                ("rx_errors", port.device.rx_errors),
+                ("rx_no_buffer", port.device.rx_no_buffer),
+                ("tx_errors", port.device.tx_errors),
+            ]),
+            queue: QueueStats {
+                packets: port.queued_packets,
+                bytes: port.queued_bytes,
+                delay_us: Delay { p50, p99, p999, max: port.delay_us.max() },
+            },
+            discipline: DisciplineStats {
+                name: port.discipline.to_string(),
+                parameters: port
+                    .parameters
+                    .iter()
+                    .map(|(name, value)| (name.to_owned(), json(value)))
+                    .collect(),
+            },
+        }
+    }
+}
+
+impl fmt::Display for DisciplineStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = |(name, value): (&String, &Value)| match (value.as_str(), value.as_f64()) {
+            (Some(text), _) => format!("{name} {text}"),
+            (_, Some(number)) if value.is_f64() && (0.01..1e6).contains(&number.abs()) => {
+                format!("{name} {number:.3}")
+            }
+            (_, Some(number)) if value.is_f64() => format!("{name} {number:.3e}"),
+            _ => format!("{name} {value}"),
+        };
+        match self.parameters.iter().map(shown).collect::<Vec<_>>().join(", ") {
+            none if none.is_empty() => f.write_str(&self.name),
+            parameters => write!(f, "{} ({parameters})", self.name),
+        }
+    }
+}
