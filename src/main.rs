@@ -1,3 +1,78 @@
-//! The `fairway` command.
+//! The `fairway` command: arguments and printing.
 
-fn main() {}
+mod bench;
+mod check;
+mod lab;
+mod output;
+mod run;
+mod signals;
+mod stats;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use control::Client;
+use control::config::RouterConfig;
+
+const BAD_INPUT: u8 = 2;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the router until SIGINT or SIGTERM
+    Run {
+        /// The router file
+        file: PathBuf,
+    },
+    /// Validate a router file, without DPDK or root
+    Check {
+        /// The router file
+        file: PathBuf,
+    },
+    /// Show a running router's counters and queues
+    Stats(stats::Args),
+    /// Send real Linux TCP through the real router, in namespaces of its own
+    Lab(lab::Args),
+    /// Measure forwarding speed beside DPDK's own programs
+    Bench(bench::Args),
+}
+
+/// Picks a running router.
+#[derive(clap::Args)]
+struct Socket {
+    /// The router's control socket
+    #[arg(long, default_value = RouterConfig::DEFAULT_SOCKET, value_name = "PATH")]
+    socket: PathBuf,
+}
+
+impl Socket {
+    fn client(&self) -> Client {
+        Client::new(&self.socket)
+    }
+}
+
+fn execute(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Run { file } => run::run(&file)?,
+        Command::Check { file } => check::check(&file)?,
+        Command::Stats(args) => stats::run(&args)?,
+        Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
+        Command::Bench(args) => bench::run(&args)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn main() -> ExitCode {
+    execute(Arguments::parse().command).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        if error.is::<settings::Error>() { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+    })
+}

@@ -15,13 +15,13 @@ use std::time::Duration;
 use std::{panic, thread};
 
 use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::sched_setaffinity;
 use nix::unistd::Pid;
 
 pub use experiment::{CongestionControl, Experiment, Flow};
 pub use outcome::{FlowOutcome, Outcome, Ping};
 
-use crate::rig::{Router, on_own_thread};
+use crate::rig::{Router, on_own_thread, share_cores};
 use network::Network;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -50,17 +50,6 @@ pub fn run(experiment: &Experiment, fairway: &Path, stop: &AtomicBool) -> Result
     })?;
     router.stop()?;
     Ok(Outcome::new(experiment, egress.discipline().as_str(), &link, measurement))
-}
-
-/// Gives the router's worker the last core that we may use, and the hosts the rest, if any.
-fn share_cores() -> Result<(usize, CpuSet)> {
-    let mut cores = sched_getaffinity(THIS_THREAD)?;
-    let allowed: Vec<_> = (0..CpuSet::count()).filter(|&id| cores.is_set(id) == Ok(true)).collect();
-    let (&worker, others) = allowed.split_last().context("no core is available")?;
-    if !others.is_empty() {
-        cores.unset(worker)?;
-    }
-    Ok((worker, cores))
 }
 
 fn with_delay_line<T>(

@@ -3,10 +3,16 @@
 //! Nothing here has a name on the machine. Namespaces are held by file descriptors, and the router
 //! dies with its parent, so that even SIGKILL leaves nothing to clean up.
 
+mod cores;
+mod datagram;
 mod namespace;
+pub mod pcap;
 mod router;
 mod tun;
 
+pub(crate) use cores::share_cores;
+pub use datagram::Datagram;
 pub use namespace::Namespace;
 pub(crate) use namespace::on_own_thread;
 pub use router::Router;
+pub(crate) use router::die_with_parent;

@@ -157,7 +157,7 @@ fn spawn_isolated(mut command: Command, namespace: Namespace, config: &str) -> R
 }
 
 #[allow(unsafe_code, reason = "only pre_exec can run code in the child")]
-fn die_with_parent(command: &mut Command) {
+pub(crate) fn die_with_parent(command: &mut Command) {
     let parent = getpid();
     let arm = move || {
         set_pdeathsig(Signal::SIGKILL)?;

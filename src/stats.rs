@@ -1,0 +1,54 @@
+//! `fairway stats`.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use aqm::Rate;
+use control::stats::PortStats;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    socket: crate::Socket,
+    /// Print JSON instead of text
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let stats = args.socket.client().stats()?;
+    let text = stats.ports.iter().map(describe).collect::<Vec<_>>().join("\n\n");
+    crate::output::print_either(args.json, &stats, text)
+}
+
+fn above_zero(counts: &BTreeMap<String, u64>) -> String {
+    let counted = counts.iter().filter(|(_, count)| **count > 0);
+    let listed: Vec<_> = counted.map(|(name, count)| format!("{name} {count}")).collect();
+    if listed.is_empty() { "none".to_owned() } else { listed.join(", ") }
+}
+
+fn describe(port: &PortStats) -> String {
+    let (queue, delay) = (&port.queue, port.queue.delay_us);
+    [
+        format!(
+            "{}: link {}, {}/s",
+            port.name,
+            if port.up { "up" } else { "down" },
+            Rate(port.rate_bps)
+        ),
+        format!("received    {} packets, {} bytes", port.rx_packets, port.rx_bytes),
+        format!(
+            "sent        {} packets, {} bytes, {} marked",
+            port.tx_packets, port.tx_bytes, port.marks
+        ),
+        format!("dropped     {}", above_zero(&port.drops)),
+        format!("device lost {}", above_zero(&port.device)),
+        format!("queued      {} packets, {} bytes", queue.packets, queue.bytes),
+        format!(
+            "delay (us)  p50 {}, p99 {}, p99.9 {}, max {}",
+            delay.p50, delay.p99, delay.p999, delay.max
+        ),
+        format!("discipline  {}", port.discipline),
+    ]
+    .join("\n  ")
+}

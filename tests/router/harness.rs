@@ -1,0 +1,94 @@
+//! Starts the built router, feeds it captures and reads its books.
+
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use perf::rig::{Datagram, Namespace, Router, pcap};
+use serde_json::Value;
+
+pub const FAIRWAY: &str = env!("CARGO_BIN_EXE_fairway");
+
+pub fn try_start(config: &str) -> anyhow::Result<Router> {
+    Router::start(Path::new(FAIRWAY), &Namespace::new()?, config)
+}
+
+pub fn start(config: &str) -> Router {
+    try_start(config).unwrap()
+}
+
+/// Stops the router, which exits with 0 only if every packet and buffer is accounted for.
+pub fn stop(router: Router) -> String {
+    let log = router.stop().unwrap();
+    assert!(log.contains("every buffer is back in its pool"), "{log}");
+    log
+}
+
+pub fn total(stats: &Value, pointer: &str) -> u64 {
+    let counts =
+        stats["ports"].as_array().unwrap().iter().map(|port| port.pointer(pointer).unwrap());
+    counts
+        .flat_map(|count| count.as_object().map_or(vec![count], |all| all.values().collect()))
+        .map(|count| count.as_u64().unwrap())
+        .sum()
+}
+
+/// Polls until `reached`, checking the books on every reading.
+pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Value {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    loop {
+        let stats = router.stats().unwrap();
+        let accounted =
+            ["/tx_packets", "/queue/packets", "/drops"].map(|pointer| total(&stats, pointer));
+        assert_eq!(total(&stats, "/rx_packets"), accounted.iter().sum::<u64>(), "{stats:#}");
+        if reached(&stats) {
+            return stats;
+        }
+        assert!(Instant::now() < deadline, "never reached: {stats:#}\n{}", router.log());
+        sleep(Duration::from_millis(20));
+    }
+}
+
+pub fn datagram(from: &str, to: &str) -> Datagram {
+    Datagram::new(from.parse().unwrap(), to.parse().unwrap())
+}
+
+pub struct Replay {
+    /// What each port sent.
+    pub sent: Vec<Vec<Vec<u8>>>,
+    pub stats: Value,
+}
+
+impl Replay {
+    /// The reasons that were counted, over all ports, in alphabetical order.
+    pub fn drops(&self) -> Vec<(&str, u64)> {
+        let reasons = self.stats["ports"][0]["drops"].as_object().unwrap().keys();
+        let counted = reasons
+            .map(|reason| (reason.as_str(), total(&self.stats, &format!("/drops/{reason}"))));
+        counted.filter(|(_, count)| *count > 0).collect()
+    }
+}
+
+/// Plays `frames` into the first port. Each `PCAP` in `config` becomes a device that writes a file.
+pub fn replay(config: &str, frames: &[Vec<u8>]) -> Replay {
+    let directory = tempfile::tempdir().unwrap();
+    let (input, output) =
+        (directory.path().join("in"), |port| directory.path().join(format!("out{port}")));
+    pcap::write(&input, frames).unwrap();
+    let ports = config.matches("PCAP").count();
+    let config = (0..ports).fold(config.to_owned(), |config, port| {
+        let source =
+            if port == 0 { format!(",rx_pcap={}", input.display()) } else { String::new() };
+        config.replacen(
+            "PCAP",
+            &format!("'net_pcap{port}{source},tx_pcap={}'", output(port).display()),
+            1,
+        )
+    });
+    let router = start(&config);
+    let stats = wait_for(&router, |stats| {
+        total(stats, "/rx_packets") == frames.len() as u64 && total(stats, "/queue/packets") == 0
+    });
+    stop(router);
+    Replay { sent: (0..ports).map(|port| pcap::read(&output(port)).unwrap()).collect(), stats }
+}

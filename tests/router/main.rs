@@ -1,0 +1,8 @@
+//! End-to-end tests of `fairway run` on DPDK's virtual devices. They need root.
+
+mod bridge;
+mod harness;
+mod routing;
+mod smoke;
+mod start_up;
+mod workers;
