@@ -1,6 +1,5 @@
 //! `fairway lab`.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::atomic::AtomicBool;
 
@@ -8,9 +7,10 @@ use anyhow::Result;
 use aqm::{DisciplineName, Nanos, Rate};
 use perf::lab::{self, CongestionControl, Experiment, Flow, Interrupted};
 
+use crate::{BAD_INPUT, output};
+
 /// As a shell reports a command that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;
-const BAD_INPUT: u8 = 2;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,8 +63,6 @@ pub fn run(args: &Args, stop: &AtomicBool) -> Result<ExitCode> {
         Err(error) if error.is::<Interrupted>() => return Ok(ExitCode::from(INTERRUPTED)),
         outcome => outcome?,
     };
-    let text =
-        if args.json { serde_json::to_string_pretty(&outcome)? } else { outcome.to_string() };
-    writeln!(io::stdout(), "{text}")?;
+    output::print_either(args.json, &outcome, &outcome)?;
     Ok(ExitCode::SUCCESS)
 }
