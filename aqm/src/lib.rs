@@ -4,6 +4,7 @@
 //! and a packet's handle is any type that it likes. So the router, the simulator and the
 //! benchmarks all run this same code. Start at [`Egress`].
 
+mod batch;
 mod config;
 mod discipline;
 mod disciplines;
