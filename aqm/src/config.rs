@@ -23,7 +23,7 @@ fn most_slots(bytes: u64, polled: bool) -> u64 {
 impl EgressConfig {
     /// The discipline that runs.
     pub fn discipline(&self) -> DisciplineName {
-        self.discipline.unwrap_or(DisciplineName::May)
+        self.discipline.unwrap_or(DisciplineName::Fair)
     }
 
     /// What counts as one flow.

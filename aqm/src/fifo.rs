@@ -23,6 +23,27 @@ impl<H> Fifo<H> {
         self.slots.len()
     }
 
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn front(&self) -> Option<&Packet<H>> {
+        self.slots[self.head].as_ref()
+    }
+
+    /// Moves all of `earlier` ahead of what is here. There must be room for it.
+    pub(crate) fn prepend(&mut self, earlier: &mut Self) {
+        let count = earlier.len;
+        assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
+        self.head = self.index(self.slots.len() - count);
+        self.len += count;
+        for offset in 0..count {
+            self.slots[self.index(offset)] = earlier.pop();
+        }
+    }
+
     /// The slot `offset` places behind the head.
     #[inline]
     fn index(&self, offset: usize) -> usize {

@@ -234,6 +234,19 @@ impl<H> Queue<H> {
         self.dropped.push(packet);
     }
 
+    /// Drops the next `count` packets of `burst`.
+    #[inline]
+    pub(crate) fn discard_next(
+        &mut self,
+        burst: &mut Drain<'_, Packet<H>>,
+        count: usize,
+        reason: DropReason,
+    ) {
+        let mut bytes = 0;
+        self.dropped.extend(burst.take(count).inspect(|packet| bytes += packet.wire_bytes()));
+        self.counters.drops[reason as usize] += Volume { packets: count as u64, bytes };
+    }
+
     /// Takes the oldest packet out of the FIFO and the backlog.
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Packet<H>> {

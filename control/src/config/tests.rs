@@ -82,7 +82,7 @@ fn a_full_file_resolves() {
     let neighbor = Neighbor { port: 1, address: ip("198.18.1.9"), mac: [2, 0, 0, 0, 1, 1] };
     assert_eq!(config.neighbors, [neighbor]);
     assert!(!config.sleeps_when_idle());
-    assert!(config.to_string().contains("may at 10Gbit, limit 1000 packets"));
+    assert!(config.to_string().contains("fair at 10Gbit, limit 1000 packets"));
 }
 
 #[test]
