@@ -117,7 +117,7 @@ fn end_early(end: impl FnOnce(Pid, Pid) -> nix::Result<()>) -> (Option<i32>, Str
 
 #[test]
 fn tcp_fills_a_bridge_shaped_to_40_mbit() {
-    let outcome = measured("--duration 12s");
+    let outcome = measured("--discipline may --flows 8 --tcp cubic --rtt 10ms,40ms --duration 6s");
     assert_eq!(outcome["discipline"], "may");
     assert!((34e6..=38.5e6).contains(&number(&outcome["goodput_bps"])), "{outcome:#}");
     let flows = outcome["flows"].as_array().unwrap();
@@ -128,7 +128,9 @@ fn tcp_fills_a_bridge_shaped_to_40_mbit() {
 
 #[test]
 fn ping_shows_the_queue_that_droptail_lets_stand() {
-    let outcome = measured("--discipline droptail --rate 10Mbit --rtt 10ms --duration 4s");
+    let outcome = measured(
+        "--discipline droptail --flows 8 --tcp cubic --rate 10Mbit --rtt 10ms --duration 4s",
+    );
     let median = |ping: &str| number(&outcome[ping]["median_ms"]);
     // The buffer holds 100 ms, and CUBIC keeps it more than half full.
     assert!(median("ping_loaded") > median("ping_idle") + 40.0, "{outcome:#}");

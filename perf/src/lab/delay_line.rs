@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
-use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -13,6 +12,7 @@ use anyhow::Result;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
+use super::machine::Punctuality;
 use super::network::flow_index;
 
 /// How soon an empty line notices that the run is over.
@@ -26,7 +26,8 @@ pub(super) fn carry(
     mut to: &File,
     delays: &[Duration],
     done: &AtomicBool,
-) -> Result<()> {
+) -> Result<Punctuality> {
+    let mut punctuality = Punctuality::default();
     // The serial number keeps packets that are due at the same instant in order.
     let mut held = BinaryHeap::<Reverse<(Instant, u64, Vec<u8>)>>::new();
     let mut serial = 0;
@@ -39,6 +40,7 @@ pub(super) fn carry(
                 wait = wait.min(left);
                 break;
             }
+            punctuality.note(due.elapsed());
             to.write_all(packet)?;
             held.pop();
         }
@@ -53,18 +55,20 @@ pub(super) fn carry(
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 length => &buffer[..length?],
             };
-            if let Some(&delay) = destination(packet).and_then(|to| delays.get(flow_index(to))) {
+            if let Some(&delay) = source_port(packet).and_then(|port| delays.get(flow_index(port)))
+            {
                 serial += 1;
                 held.push(Reverse((Instant::now() + delay, serial, packet.to_vec())));
             }
         }
     }
-    Ok(())
+    Ok(punctuality)
 }
 
-fn destination(packet: &[u8]) -> Option<Ipv4Addr> {
-    let address: [u8; 4] = packet.get(16..20)?.try_into().ok()?;
-    (packet[0] >> 4 == 4).then_some(address.into())
+/// Of an IPv4 packet without options, which is all that the receivers send.
+fn source_port(packet: &[u8]) -> Option<u16> {
+    let port = packet.get(20..22)?.try_into().ok()?;
+    (packet[0] == 0x45).then_some(u16::from_be_bytes(port))
 }
 
 #[cfg(test)]
@@ -73,19 +77,21 @@ mod tests {
     use std::thread;
 
     use super::*;
-    use crate::lab::network::{Network, RECEIVER, flow_address};
+    use crate::lab::network::{Network, RECEIVER, flow_port, host_address};
 
     #[test]
     fn each_flow_waits_its_own_delay_and_keeps_its_order() {
-        let network = Network::new().unwrap();
+        let network = Network::new(&[]).unwrap();
         let sender = network.senders.enter(|| Ok(UdpSocket::bind("0.0.0.0:9")?)).unwrap();
-        let receiver = network.receivers.enter(|| Ok(UdpSocket::bind((RECEIVER, 9))?)).unwrap();
+        let receivers = [0, 1].map(|flow| {
+            network.receivers.enter(|| Ok(UdpSocket::bind((RECEIVER, flow_port(flow)))?)).unwrap()
+        });
         sender.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
         let delays = [Duration::from_millis(500), Duration::from_millis(20)];
 
         let start = Instant::now();
         for (flow, label) in [(0, b"a"), (1, b"b"), (0, b"c"), (1, b"d")] {
-            receiver.send_to(label, (flow_address(flow), 9)).unwrap();
+            receivers[flow].send_to(label, (host_address(0), 9)).unwrap();
         }
         let done = AtomicBool::new(false);
         let arrivals = thread::scope(|scope| {

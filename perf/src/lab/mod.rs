@@ -2,27 +2,40 @@
 
 mod delay_line;
 mod experiment;
+mod flood;
+mod frame;
+mod ledger;
+mod machine;
+mod mix;
 mod network;
 mod outcome;
 mod ping;
 mod session;
+mod shares;
+mod stream;
 mod table;
+mod tap;
 mod transfers;
 
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
-use std::{panic, thread};
+use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::sched::sched_setaffinity;
 use nix::unistd::Pid;
 
-pub use experiment::{CongestionControl, Experiment, Flow};
-pub use outcome::{FlowOutcome, Outcome, Ping};
+pub use experiment::{
+    CongestionControl, Encapsulation, Experiment, FULL_FRAME, Flow, Tcp, Traffic, Udp,
+};
+pub use machine::Machine;
+pub use mix::Mix;
+pub use outcome::{Completions, Delay, FlowOutcome, Outcome, Ping, Series};
+pub use table::Summary;
 
-use crate::rig::{Router, on_own_thread, share_cores};
+use crate::rig::{Router, on_own_thread, raise_priority, run_in_real_time, share_cores};
 use network::Network;
+use session::Stage;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
@@ -31,43 +44,48 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 #[error("interrupted")]
 pub struct Interrupted;
 
-/// Runs `experiment` through `fairway`, the executable. Needs root.
+/// Runs each experiment in turn through `fairway`, the executable. Needs root.
 ///
 /// Setting `stop` ends it with [`Interrupted`]. However it ends, it leaves nothing behind.
-pub fn run(experiment: &Experiment, fairway: &Path, stop: &AtomicBool) -> Result<Outcome> {
-    experiment.check()?;
-    let (egress, link) = experiment.bottleneck()?;
-    let (worker_core, host_cores) = share_cores()?;
-    let network = Network::new()?;
-    let file = network::router_file(&experiment.egress, worker_core)?;
-    let mut router = Router::start(fairway, &network.router, &file)?;
-
-    let measurement = on_own_thread(|| {
-        sched_setaffinity(THIS_THREAD, &host_cores)?;
-        with_delay_line(experiment, &network, || {
-            session::measure(experiment, &network, &mut router, stop)
-        })
-    })?;
-    router.stop()?;
-    Ok(Outcome::new(experiment, egress.discipline().as_str(), &link, measurement))
+/// It shows its progress on standard error, if that is a terminal.
+pub fn run(experiments: &[Experiment], fairway: &Path, stop: &AtomicBool) -> Result<Vec<Outcome>> {
+    experiments.iter().try_for_each(Experiment::check)?;
+    let total = experiments.iter().map(|each| session::IDLE + each.duration.into());
+    let template = "{prefix:.bold} {bar:30.cyan/blue} {percent:>3}%  {msg}";
+    let progress = ProgressBar::new(total.map(|span| span.as_millis() as u64).sum())
+        .with_style(ProgressStyle::with_template(template)?.progress_chars("━╸─"))
+        .with_finish(ProgressFinish::AndClear);
+    on_own_thread(|| {
+        raise_priority();
+        let runs = experiments.iter().enumerate().map(|(index, experiment)| {
+            let discipline = experiment.bottleneck()?.0.discipline();
+            progress.set_prefix(format!("{}/{} {discipline:8}", index + 1, experiments.len()));
+            progress.set_message("starting the router");
+            run_one(experiment, fairway, stop, &progress)
+        });
+        runs.collect()
+    })
 }
 
-fn with_delay_line<T>(
+fn run_one(
     experiment: &Experiment,
-    network: &Network,
-    work: impl FnOnce() -> Result<T>,
-) -> Result<T> {
-    let delays: Vec<Duration> = experiment.flows.iter().map(|flow| flow.rtt.into()).collect();
-    let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
-    let done = AtomicBool::new(false);
-    thread::scope(|scope| {
-        let line = scope.spawn(|| delay_line::carry(from, to, &delays, &done));
-        // The scope waits for the line, so even a panic must get as far as ending it.
-        let result = panic::catch_unwind(panic::AssertUnwindSafe(work));
-        done.store(true, Ordering::Relaxed);
-        let both = line.join().and_then(|line| Ok((line, result?)));
-        let (line, result) = both.unwrap_or_else(|cause| panic::resume_unwind(cause));
-        line.context("the delay line failed")?;
-        result
-    })
+    fairway: &Path,
+    stop: &AtomicBool,
+    progress: &ProgressBar,
+) -> Result<Outcome> {
+    let (egress, link) = experiment.bottleneck()?;
+    let (worker_core, host_cores) = share_cores()?;
+    let network = Network::new(&experiment.flows)?;
+    let file = network::router_file(&experiment.egress, worker_core)?;
+    let mut router = Router::start(fairway, &network.router, &file)?;
+    router.raise_priority();
+
+    let stage = Stage { network: &network, router: &mut router, stop, progress };
+    let measurement = network.senders.enter(|| {
+        sched_setaffinity(THIS_THREAD, &host_cores)?;
+        run_in_real_time();
+        session::measure(experiment, link, stage)
+    })?;
+    router.stop()?;
+    Ok(Outcome::new(experiment, &egress, &link, measurement))
 }

@@ -5,33 +5,46 @@
 //!         acks <------ delay line ------- acks               all that returns to a flow
 //! ```
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
 
+use super::{Flow, Tcp, Traffic};
 use crate::rig::Namespace;
 
 const SENDER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const RECEIVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
-/// Linux has no socket option for ECN, so a flow asks for it by the route to this address.
-pub(super) const ECN_RECEIVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 3);
+pub(super) const HOST_INTERFACE: &str = "eth0";
+const FIRST_PORT: u16 = 10_000;
 const SENDER_MAC: &str = "02:00:00:00:00:01";
 const RECEIVER_MAC: &str = "02:00:00:00:00:02";
 const FLOW_NETWORK: &str = "198.19.0.0/16";
-const FIRST_FLOW: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
+const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
+const CAPPED: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 0);
 /// Least, first and most. Linux grows a buffer only as its window needs, so the most can be so
 /// large that only the router holds a flow back.
 const SOCKET_BUFFERS: &str = "4096 131072 268435456";
 
-/// The address that the flow at `index` sends from.
-pub(super) fn flow_address(index: usize) -> Ipv4Addr {
-    Ipv4Addr::from_bits(FIRST_FLOW.to_bits() + index as u32)
+/// The address that a sending host has.
+pub(super) fn host_address(host: usize) -> Ipv4Addr {
+    Ipv4Addr::from_bits(FIRST_HOST.to_bits() + host as u32)
 }
 
-/// The inverse of [`flow_address`]. Any other address gives an index past the last flow.
-pub(super) fn flow_index(address: Ipv4Addr) -> usize {
-    address.to_bits().wrapping_sub(FIRST_FLOW.to_bits()) as usize
+/// The port that the flow at `index` sends to, by which every part of the lab knows its packets.
+pub(super) fn flow_port(index: usize) -> u16 {
+    FIRST_PORT + index as u16
+}
+
+/// The inverse of [`flow_port`]. Any other port gives an index past the last flow.
+pub(super) fn flow_index(port: u16) -> usize {
+    port.wrapping_sub(FIRST_PORT).into()
+}
+
+/// The address that a flow sends to. Linux caps a window by route, so each cap has its own.
+pub(super) fn receiver_address(tcp: &Tcp) -> Ipv4Addr {
+    tcp.window.map_or(RECEIVER, |window| Ipv4Addr::from_bits(CAPPED.to_bits() + u32::from(window)))
 }
 
 pub(super) struct Network {
@@ -45,7 +58,7 @@ pub(super) struct Network {
 }
 
 impl Network {
-    pub fn new() -> Result<Self> {
+    pub fn new(flows: &[Flow]) -> Result<Self> {
         let (senders, receivers) = (Namespace::new()?, Namespace::new()?);
         let router = Namespace::new()?;
         router.disable_ipv6()?;
@@ -59,20 +72,27 @@ impl Network {
             host.sysctl("ipv4.conf.default.rp_filter", "0")?;
             host.sysctl("ipv4.tcp_rmem", SOCKET_BUFFERS)?;
             host.sysctl("ipv4.tcp_wmem", SOCKET_BUFFERS)?;
-            // Agree to ECN when asked, and ask only where a route says so.
+            // Each connection starts afresh, whatever the last one between these hosts met.
+            host.sysctl("ipv4.tcp_no_metrics_save", "1")?;
+            // Agree to ECN when asked.
             host.sysctl("ipv4.tcp_ecn", "2")?;
-            host.veth("eth0", &router, port)?;
+            host.veth(HOST_INTERFACE, &router, port)?;
             host.ip(&format!("link set dev eth0 address {mac}"))?;
             host.ip(&format!("address add {address}/24 dev eth0"))?;
         }
 
         // Neighbours are static, since the bottleneck may drop ARP like anything else.
         receivers.ip(&format!("neighbor add {SENDER} lladdr {SENDER_MAC} dev eth0"))?;
-        for address in [RECEIVER, ECN_RECEIVER] {
-            senders.ip(&format!("neighbor add {address} lladdr {RECEIVER_MAC} dev eth0"))?;
+        senders.ip(&format!("neighbor add {RECEIVER} lladdr {RECEIVER_MAC} dev eth0"))?;
+        let capped = flows.iter().filter_map(|flow| match &flow.traffic {
+            Traffic::Tcp(tcp) => Some((receiver_address(tcp), tcp.window?)),
+            Traffic::Udp(_) => None,
+        });
+        for (address, window) in capped.collect::<BTreeMap<_, _>>() {
+            receivers.ip(&format!("address add {address} dev eth0"))?;
+            let metrics = format!("cwnd lock {window} initcwnd {}", window.min(10));
+            senders.ip(&format!("route add {address} via {RECEIVER} {metrics}"))?;
         }
-        receivers.ip(&format!("address add {ECN_RECEIVER}/24 dev eth0"))?;
-        senders.ip(&format!("route add {ECN_RECEIVER} dev eth0 features ecn"))?;
         senders.ip(&format!("route add local {FLOW_NETWORK} dev lo"))?;
         // Keeps a sender from filling its whole buffer with data that it cannot send yet.
         senders.sysctl("ipv4.tcp_notsent_lowat", "131072")?;
@@ -85,8 +105,8 @@ impl Network {
 }
 
 /// A bridge whose `wan` side has the `egress` table, on one worker.
-pub(super) fn router_file(egress: &str, core: usize) -> Result<String> {
-    let (egress, core) = (egress.parse::<toml::Table>()?, core as i64);
+pub(super) fn router_file(egress: &toml::Table, core: usize) -> Result<String> {
+    let (egress, core) = (egress.clone(), core as i64);
     // The default ring of 512 frames overflows if the worker loses its core for a moment.
     let file = toml::toml! {
         workers = [core]
@@ -110,7 +130,7 @@ mod tests {
 
     #[test]
     fn a_disciplines_table_lands_below_the_egress_table() {
-        let text = router_file("rate = '1Mbit'\n[may]\nh = 3", 1).unwrap();
+        let text = router_file(&"rate = '1Mbit'\n[may]\nh = 3".parse().unwrap(), 1).unwrap();
         let file: toml::Table = text.parse().unwrap();
         assert_eq!(file["port"][1]["egress"]["may"]["h"].as_integer(), Some(3));
     }

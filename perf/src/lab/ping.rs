@@ -67,6 +67,11 @@ impl Pinger {
         &self.round_trips[numbers]
     }
 
+    /// When each answered probe was sent, and its round trip.
+    pub fn answers(&self) -> impl Iterator<Item = (SystemTime, Duration)> {
+        self.sent_at.iter().zip(&self.round_trips).filter_map(|(&at, &trip)| Some((at, trip?)))
+    }
+
     /// Takes one reply, if there is one.
     fn receive(&mut self) -> Result<bool> {
         let mut reply = [[0; 8]; 2];

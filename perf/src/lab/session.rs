@@ -1,114 +1,203 @@
-//! The course of a run: idle ping, warm-up, measurement.
+//! The course of a run: idle ping, warm-up, measurement, and the wait for what is still queued.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::{Mutex, MutexGuard};
+use std::thread::{self, ScopedJoinHandle};
+use std::time::{Duration, Instant, SystemTime};
+use std::{panic, process};
 
-use anyhow::{Result, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use anyhow::{Context, Result, ensure};
+use aqm::Link;
+use indicatif::ProgressBar;
 
-use super::network::Network;
-use super::outcome::Measurement;
+use super::ledger::Ledger;
+use super::machine::{self, CpuTimes};
+use super::network::{HOST_INTERFACE, Network};
 use super::ping::Pinger;
-use super::transfers::Transfers;
-use super::{Experiment, Interrupted, Ping};
+use super::tap::Taps;
+use super::transfers::{Completion, Transfers};
+use super::{Experiment, Interrupted, Machine, Ping, delay_line, flood};
 use crate::rig::Router;
 
-const IDLE: Duration = Duration::from_millis(500);
-/// A ping that is not back after this long is lost.
-const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the idle router is pinged before the flows start.
+pub(super) const IDLE: Duration = Duration::from_millis(500);
+/// What has not arrived this long after the end is lost.
+const LONGEST_DRAIN: Duration = Duration::from_secs(5);
 /// How often the progress bar moves, and the router is checked.
 const STEP: Duration = Duration::from_millis(100);
 
-/// The hosts at work.
-struct Session<'a> {
-    router: &'a mut Router,
-    stop: &'a AtomicBool,
-    transfers: Transfers,
-    pinger: Pinger,
-    progress: ProgressBar,
+/// The raw figures of a run.
+pub(super) struct Measurement {
+    pub ledger: Ledger,
+    pub hosts: Observations,
 }
 
-/// Runs the experiment's traffic on this thread. The router and the delay line must be running.
+/// What the thread that serves the hosts' sockets saw.
+pub(super) struct Observations {
+    pub ping_idle: Ping,
+    pub ping_loaded: Ping,
+    /// When each answered ping left, counted from the flows' start, and its round trip.
+    pub pings: Vec<(Duration, Duration)>,
+    pub completions: Vec<Completion>,
+    pub machine: Machine,
+}
+
+/// What a run needs around it.
+pub(super) struct Stage<'a> {
+    pub network: &'a Network,
+    pub router: &'a mut Router,
+    pub stop: &'a AtomicBool,
+    pub progress: &'a ProgressBar,
+}
+
+/// Sets a flag when dropped, so that even a panic ends the threads that a scope waits for.
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
+}
+
+/// Runs the experiment's traffic. The calling thread must be in the senders' namespace.
 pub(super) fn measure(
     experiment: &Experiment,
-    network: &Network,
-    router: &mut Router,
-    stop: &AtomicBool,
+    link: Link,
+    stage: Stage<'_>,
 ) -> Result<Measurement> {
-    let mut session = Session {
-        router,
-        stop,
-        transfers: Transfers::new(network, experiment.flows.len())?,
-        pinger: Pinger::new(network)?,
-        progress: progress_bar(IDLE + experiment.duration.into())?,
-    };
+    let network = stage.network;
+    let delays: Vec<Duration> =
+        experiment.flows.iter().map(|flow| flow.rtt().unwrap_or_default().into()).collect();
+    let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
+    let (taps, frames) = (Taps::new(network)?, network.senders.frame_socket(HOST_INTERFACE)?);
+    let (transfers, pinger) = (Transfers::new(network, &experiment.flows)?, Pinger::new(network)?);
+    let (ledger, done) = (Mutex::new(Ledger::new(experiment, link)), AtomicBool::new(false));
+    let (origin, wall_origin) = (Instant::now() + IDLE, SystemTime::now() + IDLE);
+    let session = Session { stage, transfers, pinger, ledger: &ledger, origin, wall_origin };
 
-    let probes = session.phase("Idle ping", IDLE)?;
-    let ping_idle = session.await_pings(probes)?;
-    ensure!(
-        ping_idle.lost < ping_idle.sent,
-        "no ping crossed the idle router. Its log:\n{}",
-        session.router.log().trim_end()
-    );
+    let mut hosts = thread::scope(|scope| {
+        let ending = SetOnDrop(&done);
+        let line = scope.spawn(|| delay_line::carry(from, to, &delays, &done));
+        let floods = scope.spawn(|| flood::send(experiment, &link, &frames, origin, &done));
+        let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
+        let hosts = session.run(experiment);
+        drop(ending);
+        let acks_late = join(line).context("the delay line failed")?.late_fraction();
+        let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
+        let (unseen, mut hosts) = (join(taps)?, hosts?);
+        hosts.machine = Machine { acks_late, floods_late, unseen, ..hosts.machine };
+        anyhow::Ok(hosts)
+    })?;
+    let ledger = ledger.into_inner().expect("no holder panics");
+    let measured = experiment.duration - experiment.warm_up;
+    let link_stalled = ledger.stalled.as_secs_f64() / measured.as_secs_f64();
+    hosts.machine = Machine { link_stalled, ..hosts.machine }.judged();
+    Ok(Measurement { ledger, hosts })
+}
 
-    session.transfers.start(network, &experiment.flows)?;
-    session.phase("Warming up", experiment.warm_up.into())?;
-
-    let (start, before) = (Instant::now(), session.transfers.received().to_vec());
-    let probes = session.phase("Measuring", (experiment.duration - experiment.warm_up).into())?;
-    let span = start.elapsed();
-    let after = session.transfers.received().iter();
-    let bytes = after.zip(before).map(|(after, before)| after - before).collect();
-    Ok(Measurement { span, bytes, ping_idle, ping_loaded: session.await_pings(probes)? })
+/// The hosts at work.
+struct Session<'a> {
+    stage: Stage<'a>,
+    transfers: Transfers<'a>,
+    pinger: Pinger,
+    ledger: &'a Mutex<Ledger>,
+    /// When the flows start.
+    origin: Instant,
+    /// The same, by the clock of the kernel's stamps.
+    wall_origin: SystemTime,
 }
 
 impl Session<'_> {
-    /// Runs for `span`, and returns the numbers of the pings sent meanwhile.
-    fn phase(&mut self, name: &'static str, span: Duration) -> Result<Range<usize>> {
-        self.progress.set_prefix(name);
-        let (first_probe, end) = (self.pinger.sent(), Instant::now() + span);
+    fn run(mut self, experiment: &Experiment) -> Result<Observations> {
+        let processes = [process::id(), self.stage.router.id()];
+        let idle = self.phase("idle ping", self.origin)?;
+        self.phase("warming up", self.origin + experiment.warm_up.into())?;
+        let before = processes.map(CpuTimes::of);
+        let loaded = self.phase("measuring", self.origin + experiment.duration.into())?;
+        let [[hosts_busy, hosts_waiting], [_, router_waiting]] =
+            [0, 1].map(|at| CpuTimes::of(processes[at]).worst_since(&before[at]));
+        self.drain(loaded.end)?;
+        ensure!(
+            self.pinger.answered_since(0),
+            "no ping crossed the router. Its log:\n{}",
+            self.stage.router.log().trim_end()
+        );
+
+        let stray_drops = machine::stray_drops(self.stage.network, self.stage.router)?;
+        let pings = self.pinger.answers().filter_map(|(sent, round_trip)| {
+            Some((sent.duration_since(self.wall_origin).ok()?, round_trip))
+        });
+        Ok(Observations {
+            ping_idle: Ping::of(self.pinger.round_trips(idle)),
+            ping_loaded: Ping::of(self.pinger.round_trips(loaded)),
+            pings: pings.collect(),
+            completions: self.transfers.completions,
+            machine: Machine {
+                hosts_busy,
+                hosts_waiting,
+                router_waiting,
+                stray_drops,
+                ..Machine::default()
+            },
+        })
+    }
+
+    /// Runs until `end`, and returns the numbers of the pings sent meanwhile.
+    fn phase(&mut self, name: &str, end: Instant) -> Result<Range<usize>> {
+        let first_probe = self.pinger.sent();
+        let mut recent = std::collections::VecDeque::new();
         while Instant::now() < end {
-            let (start, before) = (Instant::now(), self.received());
+            let start = Instant::now();
+            recent.push_back((start, self.ledger().delivered));
             self.step(end.min(start + STEP))?;
-            let megabits = (self.received() - before) as f64 * 8.0 / 1e6;
-            let rate = megabits / start.elapsed().as_secs_f64();
-            self.progress.set_message(format!("{rate:5.1} Mbit/s"));
-            self.progress.inc(start.elapsed().as_millis() as u64);
+            let (since, before) = recent[0];
+            let megabits = (self.ledger().delivered - before) as f64 * 8.0 / 1e6;
+            let rate = megabits / since.elapsed().as_secs_f64();
+            // A second's average is steady enough to read.
+            if recent.len() == 10 {
+                recent.pop_front();
+            }
+            self.stage.progress.set_message(format!("{name:10} {rate:5.1} Mbit/s"));
+            self.stage.progress.inc(start.elapsed().as_millis() as u64);
         }
         Ok(first_probe..self.pinger.sent())
     }
 
-    /// Keeps going until each of these pings is back or lost, so that slow ones count as slow.
-    fn await_pings(&mut self, probes: Range<usize>) -> Result<Ping> {
-        let deadline = Instant::now() + PING_TIMEOUT;
-        while !self.pinger.answered_since(probes.end) && Instant::now() < deadline {
+    /// Keeps going until the queue is empty, so that slow packets count as slow and not as lost.
+    fn drain(&mut self, next_probe: usize) -> Result<()> {
+        let deadline = Instant::now() + LONGEST_DRAIN;
+        while Instant::now() < deadline {
             self.step(Instant::now() + STEP)?;
+            let last_arrival = self.origin + self.ledger().last_arrival.into();
+            if self.pinger.answered_since(next_probe)
+                && last_arrival.elapsed() > 2 * STEP
+                && !self.transfers.any_unfinished()
+            {
+                break;
+            }
         }
-        Ok(Ping::of(self.pinger.round_trips(probes)))
+        Ok(())
     }
 
     fn step(&mut self, end: Instant) -> Result<()> {
-        ensure!(!self.stop.load(Ordering::Relaxed), Interrupted);
-        self.router.check_alive()?;
+        ensure!(!self.stage.stop.load(Ordering::Relaxed), Interrupted);
+        self.stage.router.check_alive()?;
         loop {
             let now = Instant::now();
             if now >= end {
                 return Ok(());
             }
             let next_ping = self.pinger.tick(now)?;
-            self.transfers.serve(next_ping.min(end) - now)?;
+            self.transfers.serve(self.origin, next_ping.min(end))?;
         }
     }
 
-    fn received(&self) -> u64 {
-        self.transfers.received().iter().sum()
+    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().expect("no holder panics")
     }
-}
-
-/// Draws on standard error, if that is a terminal.
-fn progress_bar(span: Duration) -> Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{prefix:10} {bar:40.cyan/blue} {elapsed:>3} {msg}")?;
-    let bar = ProgressBar::new(span.as_millis() as u64);
-    Ok(bar.with_style(style).with_finish(ProgressFinish::AndClear))
 }

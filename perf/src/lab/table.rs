@@ -1,63 +1,184 @@
-//! An outcome as a person reads it.
+//! Outcomes as a person reads them.
 
 use std::fmt;
 
 use aqm::Rate;
 use comfy_table::{CellAlignment, Table, presets};
 
-use super::{Outcome, Ping};
+use super::{FlowOutcome, Outcome};
 
 /// The length of the fastest flow's bar.
-const BAR_WIDTH: f64 = 30.0;
+const BAR_WIDTH: f64 = 20.0;
 
-impl fmt::Display for Outcome {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (rate, seconds) = (Rate(self.rate_bps), self.measured_s);
-        writeln!(f, "{} at {rate}/s, measured for {seconds:.1} s\n", self.discipline)?;
-        writeln!(f, "{}\n", self.flow_table().trim_fmt())?;
-        writeln!(
-            f,
-            " Goodput       {:.2} Mbit/s, of {:.2} possible",
-            self.goodput_bps / 1e6,
-            self.max_goodput_bps / 1e6
-        )?;
-        writeln!(f, " Jain's index  {:.3}, where 1 is equal shares\n", self.jain)?;
+/// The outcomes of one contest under each discipline. It displays as one table, and a single
+/// outcome also has a table of its flows.
+pub struct Summary<'a>(pub &'a [Outcome]);
 
-        let mut pings = table(&["Ping", "Median ms", "p99 ms", "Lost"], &[1, 2, 3]);
-        pings.add_row(ping_row("idle", &self.ping_idle));
-        pings.add_row(ping_row("under load", &self.ping_loaded));
-        f.write_str(&pings.trim_fmt())
+/// One figure under every discipline.
+pub(super) struct Row {
+    pub name: &'static str,
+    pub cells: Vec<String>,
+    /// What a reader should hope for.
+    pub ideal: &'static str,
+}
+
+fn millis(time: Option<f64>) -> Option<String> {
+    time.map(|time| format!("{time:.*} ms", usize::from(time < 100.0)))
+}
+
+fn percent(fraction: Option<f64>) -> Option<String> {
+    fraction.map(|fraction| format!("{:.1}%", fraction * 100.0))
+}
+
+fn times(multiple: Option<f64>) -> Option<String> {
+    multiple.map(|multiple| format!("{multiple:.2}×"))
+}
+
+type Figure = (&'static str, &'static str, fn(&Outcome) -> Option<String>);
+
+const FIGURES: &[Figure] = &[
+    ("Fairness (Jain's index)", "1", |run| Some(format!("{:.3}", run.jain))),
+    ("Slowest flow, of its share", "1×", |run| {
+        times(run.flows.iter().filter_map(FlowOutcome::multiple).reduce(f64::min))
+    }),
+    ("Largest flood, of its share", "1×", |run| times(run.flood_multiple)),
+    ("Goodput, Mbit/s", "", |run| Some(format!("{:.1}", run.goodput_bps / 1e6))),
+    ("  of the most possible", "100%", |run| percent(Some(run.goodput_bps / run.max_goodput_bps))),
+    ("Bulk TCP's queueing delay", "low", |run| millis(run.bulk_delay.map(|delay| delay.mean_ms))),
+    ("  99th percentile", "", |run| millis(run.bulk_delay.map(|delay| delay.p99_ms))),
+    ("Ping under load, median", "low", |run| millis(run.ping_loaded.median_ms)),
+    ("  99th percentile", "", |run| millis(run.ping_loaded.p99_ms)),
+    ("  lost", "0%", |run| {
+        let ping = &run.ping_loaded;
+        percent((ping.sent > 0).then(|| ping.lost as f64 / ping.sent as f64))
+    }),
+    ("Worst loss of a modest flow", "0%", |run| {
+        run.modest_loss().map(|loss| format!("{:.2}%", loss * 100.0))
+    }),
+    ("Short transfers, median", "low", |run| millis(run.transfers.as_ref()?.median_ms)),
+    ("  99th percentile", "", |run| millis(run.transfers.as_ref()?.p99_ms)),
+    ("  unfinished", "0", |run| {
+        run.transfers.as_ref().map(|all| (all.started - all.finished).to_string())
+    }),
+    ("The machine kept up", "yes", |run| {
+        Some(if run.machine.bottleneck { "NO" } else { "yes" }.into())
+    }),
+];
+
+pub(super) const FLOW_HEADER: [&str; 7] =
+    ["Flow", "Kind", "RTT", "Mbit/s", "Of share", "Lost", "Delay"];
+
+impl Summary<'_> {
+    /// The contest, in a sentence.
+    pub(super) fn contest(&self) -> String {
+        let Some(run) = self.0.first() else { return String::new() };
+        let count = |(kind, name)| match run.flows.iter().filter(|flow| flow.kind == kind).count() {
+            0 => None,
+            count => Some(format!("{count} {name}")),
+        };
+        let kinds = [("reno", "Reno"), ("cubic", "CUBIC"), ("bbr", "BBR"), ("udp", "UDP")];
+        let kinds: Vec<_> = kinds.into_iter().filter_map(count).collect();
+        let rtts = run.flows.iter().filter_map(|flow| flow.rtt_ms);
+        let rtts = match rtts.clone().reduce(f64::min).zip(rtts.reduce(f64::max)) {
+            Some((least, most)) if least < most => format!(", RTT {least}-{most} ms"),
+            Some((only, _)) => format!(", RTT {only} ms"),
+            None => String::new(),
+        };
+        format!(
+            "{} on {}/s{rtts}. Measured for {} s after {} s.",
+            kinds.join(" + "),
+            Rate(run.rate_bps),
+            run.measured_s,
+            run.warm_up_s
+        )
+    }
+
+    /// The figures that this contest has.
+    pub(super) fn rows(&self) -> impl Iterator<Item = Row> {
+        FIGURES.iter().filter_map(|&(name, ideal, figure)| {
+            let cells = self.0.iter().map(figure);
+            cells.clone().flatten().next()?;
+            Some(Row { name, ideal, cells: cells.map(or_dash).collect() })
+        })
+    }
+
+    /// A paragraph for each run in which the machine was the bottleneck.
+    pub(super) fn warnings(&self) -> impl Iterator<Item = (String, &[String])> {
+        self.0.iter().filter(|run| run.machine.bottleneck).map(|run| {
+            let name = run.discipline;
+            (format!("With {name}, the machine was the bottleneck:"), &run.machine.findings[..])
+        })
+    }
+}
+
+pub(super) const ADVICE: &str = "Stop other work, or lower the rates, and run it again.";
+
+fn or_dash(cell: Option<String>) -> String {
+    cell.unwrap_or_else(|| "-".into())
+}
+
+impl FlowOutcome {
+    /// Its cells below [`FLOW_HEADER`].
+    pub(super) fn cells(&self, index: usize) -> [String; 7] {
+        [
+            (index + 1).to_string(),
+            self.label.clone(),
+            or_dash(self.rtt_ms.map(|rtt| format!("{rtt} ms"))),
+            format!("{:.2}", self.goodput_bps / 1e6),
+            or_dash(times(self.multiple())),
+            or_dash(percent(self.loss())),
+            or_dash(millis(self.delay_ms)),
+        ]
     }
 }
 
 impl Outcome {
+    /// The worst loss among the flows that ask for less than their share.
+    pub(super) fn modest_loss(&self) -> Option<f64> {
+        let modest = self.flows.iter().filter(|flow| flow.under_share);
+        modest.filter_map(FlowOutcome::loss).reduce(f64::max)
+    }
+
     fn flow_table(&self) -> Table {
         let fastest = self.flows.iter().map(|flow| flow.goodput_bps).fold(1.0, f64::max);
-        let mut flows = table(&["Flow", "TCP", "RTT ms", "Mbit/s", ""], &[0, 2, 3]);
+        let mut flows = table(FLOW_HEADER.into_iter().chain([""]), &[1, FLOW_HEADER.len()]);
         for (index, flow) in self.flows.iter().enumerate() {
-            flows.add_row([
-                (index + 1).to_string(),
-                format!("{}{}", flow.kind, if flow.ecn { ", ECN" } else { "" }),
-                flow.rtt_ms.to_string(),
-                format!("{:.2}", flow.goodput_bps / 1e6),
-                "■".repeat((flow.goodput_bps / fastest * BAR_WIDTH).round() as usize),
-            ]);
+            let bar = "■".repeat((flow.goodput_bps / fastest * BAR_WIDTH).round() as usize);
+            flows.add_row(flow.cells(index).into_iter().chain([bar]));
         }
         flows
     }
 }
 
-fn table(header: &[&str], numeric_columns: &[usize]) -> Table {
+impl fmt::Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}\n", self.contest())?;
+        if let [only] = self.0 {
+            writeln!(f, "{}\n", only.flow_table().trim_fmt())?;
+        }
+        let names = self.0.iter().map(|run| run.discipline);
+        let mut figures = table([""].into_iter().chain(names).chain(["ideal"]), &[0]);
+        for Row { name, cells, ideal } in self.rows() {
+            figures.add_row([name.into()].into_iter().chain(cells).chain([ideal.into()]));
+        }
+        f.write_str(&figures.trim_fmt())?;
+        for (warning, findings) in self.warnings() {
+            write!(f, "\n\n{warning}")?;
+            findings.iter().try_for_each(|finding| write!(f, "\n  - {finding}"))?;
+        }
+        if self.warnings().next().is_some() {
+            write!(f, "\n{ADVICE}")?;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn table<'a>(header: impl Iterator<Item = &'a str>, text_columns: &[usize]) -> Table {
     let mut table = Table::new();
-    table.load_preset(presets::NOTHING).set_header(header);
-    for column in table.column_iter_mut().filter(|column| numeric_columns.contains(&column.index)) {
+    table.load_preset(presets::NOTHING).set_header(header.collect::<Vec<_>>());
+    table.set_style(comfy_table::TableComponent::HeaderLines, '─');
+    for column in table.column_iter_mut().filter(|column| !text_columns.contains(&column.index)) {
         column.set_cell_alignment(CellAlignment::Right);
     }
     table
-}
-
-fn ping_row(name: &str, ping: &Ping) -> [String; 4] {
-    let millis = |time: Option<f64>| time.map_or("-".to_owned(), |time| format!("{time:.2}"));
-    let lost = format!("{} of {}", ping.lost, ping.sent);
-    [name.to_owned(), millis(ping.median_ms), millis(ping.p99_ms), lost]
 }

@@ -1,134 +1,239 @@
-//! Both ends of every TCP flow, served by one thread.
+//! Both ends of every TCP connection, served by one thread.
 
+use std::collections::HashMap;
+use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::time::Duration;
+use std::net::{Ipv4Addr, Shutdown, SocketAddr};
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use aqm::Nanos;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::{Domain, Socket, Type};
 
-use super::Flow;
-use super::network::{ECN_RECEIVER, Network, RECEIVER, flow_address, flow_index};
+use super::network::{Network, flow_port, host_address, receiver_address};
+use super::{Flow, Tcp, Traffic};
 
-const PORT: u16 = 5001;
 const CHUNK: usize = 64 * 1024;
+/// Ethernet, IPv4 and TCP without options, which is what an MSS leaves out.
+const BARE_HEADERS: u16 = 54;
 
-/// What a socket is for. Its index in [`Transfers::sockets`] is its epoll token.
 #[derive(Clone, Copy)]
 enum Role {
     Listener,
-    Sender(usize),
-    Receiver(usize),
+    Receiver,
+    /// Never runs dry.
+    Bulk,
+    /// Has `left` bytes to write, and then waits for the receiver to hang up.
+    Short {
+        start: Nanos,
+        left: u64,
+    },
 }
 
-pub(super) struct Transfers {
+struct End {
+    socket: Socket,
+    flow: usize,
+    role: Role,
+}
+
+#[derive(Clone, Copy)]
+enum Action {
+    Open(Role),
+    Stop,
+}
+
+/// A short transfer that the receiver has confirmed.
+pub(super) struct Completion {
+    pub flow: usize,
+    pub start: Nanos,
+    pub took: Nanos,
+}
+
+pub(super) struct Transfers<'a> {
+    flows: &'a [Flow],
+    /// What is still to be done, last first.
+    agenda: Vec<(Nanos, usize, Action)>,
     epoll: Epoll,
-    sockets: Vec<(Socket, Role)>,
-    received: Vec<u64>,
+    /// By epoll token.
+    ends: HashMap<u64, End>,
+    next_token: u64,
+    /// Linux has no socket option for ECN. It reads this sysctl as a connection opens.
+    ecn_switch: File,
     chunk: Vec<u8>,
+    pub completions: Vec<Completion>,
 }
 
-impl Transfers {
-    /// Listens for `flows` flows, and starts none.
-    pub fn new(network: &Network, flows: usize) -> Result<Self> {
-        // Two sockets a flow soon pass the usual soft limit of 1024.
+impl<'a> Transfers<'a> {
+    /// Listens for every TCP flow, and starts none. Serve it from the senders' namespace.
+    pub fn new(network: &Network, flows: &'a [Flow]) -> Result<Self> {
+        // Three sockets a flow soon pass the usual soft limit of 1024.
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
 
-        let listener = network.receivers.enter(|| bound_socket(Ipv4Addr::UNSPECIFIED, PORT))?;
-        listener.listen(i32::MAX)?;
+        let ecn_switch = || Ok(File::options().write(true).open("/proc/sys/net/ipv4/tcp_ecn")?);
         let mut transfers = Self {
+            flows,
+            agenda: Vec::new(),
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            sockets: Vec::new(),
-            received: vec![0; flows],
+            ends: HashMap::new(),
+            next_token: 0,
+            ecn_switch: network.senders.enter(ecn_switch)?,
             chunk: vec![0; CHUNK],
+            completions: Vec::new(),
         };
-        transfers.watch(listener, Role::Listener)?;
+        network.receivers.enter(|| {
+            flows.iter().enumerate().try_for_each(|(index, flow)| match &flow.traffic {
+                Traffic::Tcp(tcp) => transfers.prepare(index, flow, tcp),
+                Traffic::Udp(_) => Ok(()),
+            })
+        })?;
+        transfers.agenda.sort_by_key(|&(time, ..)| time);
+        transfers.agenda.reverse();
         Ok(transfers)
     }
 
-    pub fn start(&mut self, network: &Network, flows: &[Flow]) -> Result<()> {
-        network.senders.enter(|| {
-            flows.iter().enumerate().try_for_each(|(index, flow)| {
-                self.watch(connect(index, flow)?, Role::Sender(index))
-            })
-        })
+    fn prepare(&mut self, index: usize, flow: &Flow, tcp: &Tcp) -> Result<()> {
+        let listener = tcp_socket(tcp, Ipv4Addr::UNSPECIFIED, flow_port(index))?;
+        listener.listen(i32::MAX)?;
+        match &tcp.transfers {
+            None => self.agenda.extend([
+                (flow.start, index, Action::Open(Role::Bulk)),
+                (flow.stop, index, Action::Stop),
+            ]),
+            Some(transfers) => {
+                self.agenda.extend(transfers.iter().map(|&(start, left)| {
+                    (start, index, Action::Open(Role::Short { start, left }))
+                }))
+            }
+        }
+        self.watch(End { socket: listener, flow: index, role: Role::Listener })
     }
 
-    /// The bytes that each flow has delivered to its receiving application.
-    pub fn received(&self) -> &[u64] {
-        &self.received
+    /// Whether a short transfer is under way.
+    pub fn any_unfinished(&self) -> bool {
+        self.ends.values().any(|end| matches!(end.role, Role::Short { .. }))
     }
 
-    /// Serves the sockets that are ready, waiting at most `wait`, rounded up to a millisecond.
-    pub fn serve(&mut self, wait: Duration) -> Result<()> {
+    /// Does what is due, by a clock that starts at `origin`, and serves the sockets that are ready.
+    /// Waits for one until `deadline` at most, rounded up to a millisecond.
+    pub fn serve(&mut self, origin: Instant, mut deadline: Instant) -> Result<()> {
+        while let Some(&(time, flow, action)) = self.agenda.last() {
+            let due = origin + time.into();
+            if due > Instant::now() {
+                deadline = deadline.min(due);
+                break;
+            }
+            self.agenda.pop();
+            match action {
+                Action::Open(role) => self.open(flow, role)?,
+                Action::Stop => self.ends.retain(|_, end| end.flow != flow),
+            }
+        }
+
         let mut events = [EpollEvent::empty(); 64];
+        let wait = deadline.saturating_duration_since(Instant::now());
         let timeout = EpollTimeout::try_from(wait + Duration::from_micros(999))?;
         let ready = match self.epoll.wait(&mut events, timeout) {
             Err(Errno::EINTR) => 0,
             ready => ready?,
         };
         for event in &events[..ready] {
-            let (socket, role) = &mut self.sockets[event.data() as usize];
-            let broke = |flow: usize| move || format!("flow {} broke", flow + 1);
-            match *role {
-                Role::Sender(flow) => {
-                    unless_blocked(socket.write(&self.chunk)).with_context(broke(flow))?;
-                }
-                Role::Receiver(flow) => {
-                    let read = unless_blocked(socket.read(&mut self.chunk));
-                    self.received[flow] += read.with_context(broke(flow))?.unwrap_or(0) as u64;
-                }
-                Role::Listener => {
-                    if let Some((socket, peer)) = unless_blocked(socket.accept())? {
-                        let peer = peer.as_socket_ipv4().context("a flow is not IPv4")?;
-                        socket.set_nonblocking(true)?;
-                        self.watch(socket, Role::Receiver(flow_index(*peer.ip())))?;
+            let token = event.data();
+            let flow = self.ends[&token].flow;
+            match self.attend(token, origin) {
+                Ok(()) => {}
+                Err(error) => match error.downcast_ref().map(io::Error::kind) {
+                    Some(ErrorKind::WouldBlock) => {}
+                    // Under heavy loss TCP gives up. That is a result, and shows as one.
+                    Some(
+                        ErrorKind::TimedOut | ErrorKind::ConnectionReset | ErrorKind::BrokenPipe,
+                    ) => {
+                        self.ends.remove(&token);
                     }
+                    _ => return Err(error.context(format!("flow {} broke", flow + 1))),
+                },
+            }
+        }
+        Ok(())
+    }
+
+    fn attend(&mut self, token: u64, origin: Instant) -> Result<()> {
+        let End { socket, flow, role } = self.ends.get_mut(&token).expect("it is watched");
+        let flow = *flow;
+        match role {
+            Role::Listener => {
+                let (socket, _) = socket.accept()?;
+                socket.set_nonblocking(true)?;
+                self.watch(End { socket, flow, role: Role::Receiver })?;
+            }
+            Role::Receiver => {
+                if socket.read(&mut self.chunk)? == 0 {
+                    self.ends.remove(&token);
+                }
+            }
+            Role::Bulk => drop(socket.write(&self.chunk)?),
+            &mut Role::Short { start, left: 0 } => {
+                if let Some(error) = socket.take_error()?
+                    && error.kind() == ErrorKind::TimedOut
+                {
+                    return Err(error.into());
+                }
+                let took = Nanos(origin.elapsed().as_nanos() as u64) - start;
+                self.completions.push(Completion { flow, start, took });
+                self.ends.remove(&token);
+            }
+            Role::Short { left, .. } => {
+                // Holding back the last segment lets the FIN travel in it.
+                let chunk = &self.chunk[..CHUNK.min(*left as usize)];
+                *left -= socket.send_with_flags(chunk, nix::libc::MSG_MORE)? as u64;
+                if *left == 0 {
+                    socket.shutdown(Shutdown::Write)?;
+                    self.epoll
+                        .modify(&*socket, &mut EpollEvent::new(EpollFlags::EPOLLIN, token))?;
                 }
             }
         }
         Ok(())
     }
 
-    fn watch(&mut self, socket: Socket, role: Role) -> Result<()> {
-        let interest = match role {
-            Role::Sender(_) => EpollFlags::EPOLLOUT,
-            Role::Listener | Role::Receiver(_) => EpollFlags::EPOLLIN,
+    fn open(&mut self, index: usize, role: Role) -> Result<()> {
+        let flow = &self.flows[index];
+        let Traffic::Tcp(tcp) = &flow.traffic else { unreachable!("only TCP is on the agenda") };
+        let socket = tcp_socket(tcp, host_address(flow.host), 0)?;
+        socket.set_tcp_mss((flow.size - BARE_HEADERS).into())?;
+        self.ecn_switch.write_at(if flow.ecn { b"1" } else { b"0" }, 0)?;
+        match socket.connect(&SocketAddr::from((receiver_address(tcp), flow_port(index))).into()) {
+            Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => {
+                Err(error).with_context(|| format!("flow {} cannot connect", index + 1))
+            }
+            _ => self.watch(End { socket, flow: index, role }),
+        }
+    }
+
+    fn watch(&mut self, end: End) -> Result<()> {
+        let interest = match end.role {
+            Role::Bulk | Role::Short { .. } => EpollFlags::EPOLLOUT,
+            Role::Listener | Role::Receiver => EpollFlags::EPOLLIN,
         };
         // A socket that closes gracefully would keep its namespace alive for minutes.
-        socket.set_linger(Some(Duration::ZERO))?;
-        self.epoll.add(&socket, EpollEvent::new(interest, self.sockets.len() as u64))?;
-        self.sockets.push((socket, role));
+        end.socket.set_linger(Some(Duration::ZERO))?;
+        self.epoll.add(&end.socket, EpollEvent::new(interest, self.next_token))?;
+        self.ends.insert(self.next_token, end);
+        self.next_token += 1;
         Ok(())
     }
 }
 
-fn bound_socket(address: Ipv4Addr, port: u16) -> Result<Socket> {
+fn tcp_socket(tcp: &Tcp, address: Ipv4Addr, port: u16) -> Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
-    socket.bind(&SocketAddr::new(IpAddr::V4(address), port).into())?;
-    Ok(socket)
-}
-
-fn connect(index: usize, flow: &Flow) -> Result<Socket> {
-    let socket = bound_socket(flow_address(index), 0)?;
-    let kind = flow.kind.as_str();
-    socket.set_tcp_congestion(kind.as_bytes()).with_context(|| {
-        format!("this kernel does not offer {kind}\nload it with `sudo modprobe tcp_{kind}`")
+    let name = tcp.control.as_str();
+    socket.set_tcp_congestion(name.as_bytes()).with_context(|| {
+        format!("this kernel does not offer {name}\nload it with `sudo modprobe tcp_{name}`")
     })?;
-    let receiver = if flow.ecn { ECN_RECEIVER } else { RECEIVER };
-    match socket.connect(&SocketAddr::from((receiver, PORT)).into()) {
-        Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => Err(error.into()),
-        _ => Ok(socket),
-    }
-}
-
-fn unless_blocked<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-        other => other.map(Some),
-    }
+    socket.bind(&SocketAddr::from((address, port)).into())?;
+    Ok(socket)
 }

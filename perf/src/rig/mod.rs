@@ -6,7 +6,9 @@
 mod cores;
 mod datagram;
 mod namespace;
+mod packet_socket;
 pub mod pcap;
+mod priority;
 mod router;
 mod tun;
 
@@ -14,5 +16,6 @@ pub(crate) use cores::share_cores;
 pub use datagram::Datagram;
 pub use namespace::Namespace;
 pub(crate) use namespace::on_own_thread;
+pub(crate) use priority::{raise_priority, run_in_real_time};
 pub use router::Router;
 pub(crate) use router::die_with_parent;

@@ -15,7 +15,7 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getpid, getppid};
+use nix::unistd::{Pid, getpid, getppid, setsid};
 
 use super::Namespace;
 
@@ -46,8 +46,8 @@ impl Router {
         let log = tempfile::tempfile().context("cannot make a file for the router's log")?;
         let mut command = Command::new(executable);
         command.args(["run", FILE]).stdin(Stdio::null());
-        // In a group of its own, Ctrl-C reaches only us, and we stop things in order.
-        command.stdout(log.try_clone()?).stderr(log.try_clone()?).process_group(0);
+        command.stdout(log.try_clone()?).stderr(log.try_clone()?);
+        start_own_session(&mut command);
         die_with_parent(&mut command);
 
         let (namespace, config) = (namespace.try_clone()?, config.to_owned());
@@ -154,6 +154,13 @@ fn spawn_isolated(mut command: Command, namespace: Namespace, config: &str) -> R
     fs::create_dir("/run/fairway")?;
     fs::write(FILE, config)?;
     command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))
+}
+
+/// Then Ctrl-C reaches only us, and we stop things in order.
+#[allow(unsafe_code, reason = "only pre_exec can run code in the child")]
+fn start_own_session(command: &mut Command) {
+    // SAFETY: setsid is one system call, which neither allocates nor locks.
+    unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
 }
 
 #[allow(unsafe_code, reason = "only pre_exec can run code in the child")]

@@ -1,0 +1,178 @@
+//! Pairs each packet's departure from its sender with its arrival at the receiver.
+
+use std::collections::HashMap;
+use std::mem;
+use std::ops::Range;
+
+use aqm::{Link, Nanos};
+use hdrhistogram::Histogram;
+
+use super::frame::{Identity, Packet};
+use super::stream::Stream;
+use super::{Experiment, Traffic};
+
+/// A packet that has not arrived after this long may be forgotten, and so counts as lost.
+const MEMORY: Nanos = Nanos::from_secs(10);
+/// The lateness that the router's shaper makes up afterwards.
+const SHAPER_CREDIT: Nanos = Nanos::from_millis(4);
+const SHORTEST_STEP: Nanos = Nanos::from_millis(500);
+const MOST_STEPS: u64 = 200;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Mean {
+    sum: f64,
+    pub count: u64,
+}
+
+impl Mean {
+    pub fn add(&mut self, value: f64) {
+        self.sum += value;
+        self.count += 1;
+    }
+
+    pub fn value(self) -> Option<f64> {
+        (self.count > 0).then(|| self.sum / self.count as f64)
+    }
+}
+
+/// One flow's entries.
+#[derive(Clone, Default)]
+pub(super) struct Account {
+    is_tcp: bool,
+    is_bulk: bool,
+    /// The bytes of a frame that come before IP.
+    link_header: u16,
+    /// Packets that left during the measurement.
+    pub sent: u64,
+    /// The delays of those that arrived.
+    pub delay_ms: Mean,
+    /// Those that arrived with a congestion mark.
+    pub marked: u64,
+    /// New payload that arrived during the measurement.
+    pub payload: u64,
+    /// What the shaper charged for all that arrived during the measurement.
+    pub charged: u64,
+    /// New payload in each step of the whole run.
+    pub payload_by_step: Vec<u64>,
+}
+
+pub(super) struct Ledger {
+    link: Link,
+    measured: Range<Nanos>,
+    /// The resolution of the time series.
+    pub step: Nanos,
+    pub accounts: Vec<Account>,
+    pub bulk_delay_us: Histogram<u64>,
+    pub bulk_delay_ms_by_step: Vec<Mean>,
+    /// How long, during the measurement, the link sent nothing though packets were waiting.
+    pub stalled: Nanos,
+    /// All new payload so far.
+    pub delivered: u64,
+    pub last_arrival: Nanos,
+    /// Departure times, in two generations so that lost packets are forgotten in bulk.
+    in_flight: [HashMap<Identity, Nanos>; 2],
+    next_generation: Nanos,
+    streams: HashMap<(usize, u16), Stream>,
+    /// When a link that never rests would have finished with the last arrival.
+    link_free: Nanos,
+}
+
+impl Ledger {
+    pub fn new(experiment: &Experiment, link: Link) -> Self {
+        let step = Nanos(experiment.duration.0 / MOST_STEPS).max(SHORTEST_STEP);
+        let steps = (experiment.duration.0 / step.0) as usize;
+        let accounts = experiment.flows.iter().map(|flow| Account {
+            is_tcp: flow.rtt().is_some(),
+            is_bulk: flow.is_bulk(),
+            link_header: match &flow.traffic {
+                Traffic::Tcp(_) => 14,
+                Traffic::Udp(udp) => 14 + udp.encapsulation.len(),
+            },
+            payload_by_step: vec![0; steps],
+            ..Account::default()
+        });
+        Self {
+            link,
+            measured: experiment.warm_up..experiment.duration,
+            step,
+            accounts: accounts.collect(),
+            bulk_delay_us: Histogram::new(3).expect("three digits are allowed"),
+            bulk_delay_ms_by_step: vec![Mean::default(); steps],
+            stalled: Nanos::ZERO,
+            delivered: 0,
+            last_arrival: Nanos::ZERO,
+            in_flight: Default::default(),
+            next_generation: MEMORY,
+            streams: HashMap::new(),
+            link_free: Nanos::ZERO,
+        }
+    }
+
+    pub fn departed(&mut self, time: Nanos, packet: &Packet) {
+        let Some(account) = self.accounts.get_mut(packet.identity.flow) else { return };
+        if time >= self.next_generation {
+            self.in_flight[1] = mem::take(&mut self.in_flight[0]);
+            self.next_generation = time + MEMORY;
+        }
+        // The resets that answer a closed connection's ACKs can be alike, and carry nothing.
+        if packet.payload > 0 || packet.opens_connection {
+            account.sent += u64::from(self.measured.contains(&time));
+            self.in_flight[0].insert(packet.identity, time);
+        }
+    }
+
+    pub fn arrived(&mut self, time: Nanos, packet: &Packet) {
+        let flow = packet.identity.flow;
+        let Some(account) = self.accounts.get(flow) else { return };
+        let charge = u64::from(self.link.charge(account.link_header + packet.ip_len));
+        let new = if account.is_tcp { self.new_bytes(packet) } else { packet.payload.into() };
+        let departure = self.in_flight.iter_mut().find_map(|map| map.remove(&packet.identity));
+        self.follow_link(departure.unwrap_or(time), time, charge);
+        self.delivered += new;
+        self.last_arrival = time;
+
+        let (account, step) = (&mut self.accounts[flow], (time.0 / self.step.0) as usize);
+        if let Some(payload) = account.payload_by_step.get_mut(step) {
+            *payload += new;
+        }
+        if self.measured.contains(&time) {
+            account.payload += new;
+            account.charged += charge;
+        }
+
+        let Some(departure) = departure else { return };
+        let delay = time - departure;
+        if account.is_bulk
+            && let Some(mean) = self.bulk_delay_ms_by_step.get_mut(step)
+        {
+            mean.add(delay.as_secs_f64() * 1e3);
+        }
+        if self.measured.contains(&departure) {
+            account.delay_ms.add(delay.as_secs_f64() * 1e3);
+            account.marked += u64::from(packet.marked);
+            if account.is_bulk {
+                self.bulk_delay_us += delay.0 / 1000;
+            }
+        }
+    }
+
+    fn new_bytes(&mut self, packet: &Packet) -> u64 {
+        let Identity { flow, source_port, sequence, .. } = packet.identity;
+        if packet.opens_connection {
+            self.streams.insert((flow, source_port), Stream::new(sequence.wrapping_add(1)));
+            return 0;
+        }
+        let stream = self.streams.entry((flow, source_port));
+        stream.or_insert_with(|| Stream::new(sequence)).add(sequence, packet.payload)
+    }
+
+    /// Compares an arrival with the time at which a link that never rests would have sent it.
+    fn follow_link(&mut self, departure: Nanos, arrival: Nanos, charge: u64) {
+        let due = self.link_free.max(departure).min(arrival);
+        let lost = arrival - due - SHAPER_CREDIT;
+        if self.measured.contains(&arrival) {
+            self.stalled += lost;
+        }
+        self.link_free = due + lost + self.link.rate().time_for(charge);
+    }
+}

@@ -1,0 +1,164 @@
+//! Whether the machine, and not the shaper, was the bottleneck.
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use super::network::Network;
+use crate::rig::{Namespace, Router};
+
+/// Later than this, a packet changes what a flow does.
+const LATE: Duration = Duration::from_millis(5);
+const MOST_LATE: f64 = 0.01;
+const MOST_STALLED: f64 = 0.01;
+const MOST_WAITING: f64 = 0.1;
+const MOST_BUSY: f64 = 0.9;
+
+/// How well the machine kept up. Fractions run from 0 to 1.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Machine {
+    /// Whether the other figures show the machine's limits rather than the discipline's.
+    pub bottleneck: bool,
+    /// Why, in words.
+    pub findings: Vec<String>,
+    /// The time in which the link was idle though packets were waiting.
+    pub link_stalled: f64,
+    /// The ACKs that the delay line held too long.
+    pub acks_late: f64,
+    /// The UDP packets that were sent late, or not at all.
+    pub floods_late: f64,
+    /// The time that the worst-off thread of the router waited for a core.
+    pub router_waiting: f64,
+    /// The same for the hosts.
+    pub hosts_waiting: f64,
+    /// The time that the hosts' busiest thread ran.
+    pub hosts_busy: f64,
+    /// Packets lost outside the bottleneck's queue.
+    pub stray_drops: u64,
+    /// Frames that the measurement itself missed.
+    pub unseen: u64,
+}
+
+impl Machine {
+    /// Fills in the verdict from the figures.
+    pub(super) fn judged(mut self) -> Self {
+        let fractions = [
+            (
+                self.link_stalled,
+                MOST_STALLED,
+                "the link stood idle with packets waiting",
+                "the time",
+            ),
+            (self.acks_late, MOST_LATE, "the delay line was late", "the ACKs"),
+            (self.floods_late, MOST_LATE, "the UDP sender was late", "its packets"),
+            (self.router_waiting, MOST_WAITING, "the router waited for a core", "the time"),
+            (self.hosts_waiting, MOST_WAITING, "the hosts waited for a core", "the time"),
+            (self.hosts_busy, MOST_BUSY, "a thread of the hosts was busy", "the time"),
+        ];
+        for (fraction, most, what, whole) in fractions {
+            if fraction > most {
+                self.findings.push(format!("{what} for {:.1}% of {whole}", fraction * 100.0));
+            }
+        }
+        for (count, what) in [
+            (self.stray_drops, "packets were lost outside the bottleneck's queue"),
+            (self.unseen, "frames passed too fast to be measured"),
+        ] {
+            if count > 0 {
+                self.findings.push(format!("{count} {what}"));
+            }
+        }
+        self.bottleneck = !self.findings.is_empty();
+        self
+    }
+}
+
+/// Counts the packets that a thread sent late.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Punctuality {
+    packets: u64,
+    late: u64,
+}
+
+impl Punctuality {
+    pub fn note(&mut self, lateness: Duration) {
+        self.packets += 1;
+        self.late += u64::from(lateness > LATE);
+    }
+
+    pub fn late_fraction(self) -> f64 {
+        self.late as f64 / self.packets.max(1) as f64
+    }
+}
+
+/// What the scheduler has given each thread of a process so far.
+pub(super) struct CpuTimes {
+    taken: Instant,
+    /// Each thread's ID, and the nanoseconds that it has run and has waited to run.
+    threads: Vec<(u32, [u64; 2])>,
+}
+
+impl CpuTimes {
+    /// Has no threads on a kernel that keeps no such times.
+    pub fn of(process: u32) -> Self {
+        let times = |thread: &Path| {
+            let text = fs::read_to_string(thread.join("schedstat")).ok()?;
+            let mut numbers = text.split_whitespace().map_while(|word| word.parse().ok());
+            Some((thread.file_name()?.to_str()?.parse().ok()?, [numbers.next()?, numbers.next()?]))
+        };
+        let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+        Self {
+            taken: Instant::now(),
+            threads: threads.filter_map(|at| times(&at.path())).collect(),
+        }
+    }
+
+    /// The largest fraction of the time since `earlier` that any thread ran, and that any waited.
+    pub fn worst_since(&self, earlier: &Self) -> [f64; 2] {
+        let span = (self.taken - earlier.taken).as_nanos() as f64;
+        [0, 1].map(|column| {
+            let growth = self.threads.iter().filter_map(|(id, now)| {
+                let (_, then) = earlier.threads.iter().find(|(other, _)| other == id)?;
+                now[column].checked_sub(then[column])
+            });
+            growth.max().unwrap_or(0) as f64 / span
+        })
+    }
+}
+
+/// The kernel's counts for one interface.
+struct Interface {
+    name: String,
+    received: u64,
+    dropped_sending: u64,
+}
+
+fn interfaces(namespace: &Namespace) -> Result<Vec<Interface>> {
+    let table = namespace.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
+    let interface = |line: &str| {
+        let (name, counts) = line.split_once(':')?;
+        let count = |column| counts.split_whitespace().nth(column)?.parse().ok();
+        Some(Interface {
+            name: name.trim().into(),
+            received: count(1)?,
+            dropped_sending: count(11)?,
+        })
+    };
+    Ok(table.lines().filter_map(interface).collect())
+}
+
+/// The packets that a veth, the delay line or the router's receive ring had no room for.
+pub(super) fn stray_drops(network: &Network, router: &Router) -> Result<u64> {
+    let ports = interfaces(&network.router)?;
+    let hosts = [interfaces(&network.senders)?, interfaces(&network.receivers)?];
+    let in_kernel: u64 = hosts.iter().flatten().chain(&ports).map(|at| at.dropped_sending).sum();
+
+    // Only the router knows how many of the frames offered to it it took.
+    let offered = ports.iter().find(|port| port.name == "lan").context("lan is gone")?.received;
+    let taken = router.stats()?["ports"][0]["rx_packets"].as_u64().context("no rx_packets")?;
+    Ok(in_kernel + offered.saturating_sub(taken))
+}
