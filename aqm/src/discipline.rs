@@ -43,6 +43,16 @@ pub(crate) trait Discipline<H>: Sized {
     /// `config` has passed its check against `link`.
     fn new(config: &Self::Config, link: &Link, seed: u64) -> Self;
 
+    /// The room that the FIFO needs.
+    fn slots(&self, link: &Link) -> usize {
+        link.slots()
+    }
+
+    /// Whether it wants the `label` of arriving packets.
+    fn reads_labels(&self) -> bool {
+        false
+    }
+
     /// Queues or drops every packet of a burst, all of which arrive at `queue.now`.
     fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>);
 

@@ -46,10 +46,11 @@ impl<H> Egress<H> {
     ) -> Result<Self, Invalid> {
         config.check(medium)?;
         let link = config.link(medium);
+        let discipline = AnyDiscipline::new(config, &link, seed);
         Ok(Self {
-            queue: Queue::new(link, link.slots(), now),
+            queue: Queue::new(link, discipline.slots(&link), now),
             shaper: Shaper::new(&link, now),
-            discipline: AnyDiscipline::new(config, &link, seed),
+            discipline,
             observed: (now, Counters::default()),
         })
     }
@@ -57,6 +58,12 @@ impl<H> Egress<H> {
     /// Lowers the limit to `packets`, for a caller that has no more buffers than that.
     pub fn hold_at_most(&mut self, packets: usize) {
         self.queue.link.limit_packets = self.queue.link.limit_packets.min(packets as u64);
+    }
+
+    /// Whether to fill in each packet's `label` from its header before offering it.
+    #[inline]
+    pub fn reads_labels(&self) -> bool {
+        self.discipline.reads_labels()
     }
 
     /// Queues or drops every packet of `burst`, leaving it empty. Empty [`dropped`](Self::dropped) afterwards.

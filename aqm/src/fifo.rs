@@ -1,22 +1,27 @@
 //! A first-in, first-out ring of fixed size.
 
+use std::hint::select_unpredictable;
 use std::mem;
 
+use fastrand::Rng;
+
+use crate::batch::BATCH;
 use crate::{Packet, Volume};
 
 /// Packets in order of arrival. Unlike a `VecDeque`, it takes part of a burst in one tight loop.
 #[derive(Debug)]
 pub(crate) struct Fifo<H> {
-    /// `None` outside the `len` slots from `head`.
+    /// `None` outside the `len` slots from `head`. A `None` among them is a tombstone.
     slots: Box<[Option<Packet<H>>]>,
     head: usize,
     len: usize,
+    tombstones: usize,
 }
 
 impl<H> Fifo<H> {
     /// Touches all its memory now, so that no packet waits for a page fault.
     pub(crate) fn new(slots: usize) -> Self {
-        Self { slots: (0..slots).map(|_| None).collect(), head: 0, len: 0 }
+        Self { slots: (0..slots).map(|_| None).collect(), head: 0, len: 0, tombstones: 0 }
     }
 
     pub(crate) fn capacity(&self) -> usize {
@@ -80,6 +85,35 @@ impl<H> Fifo<H> {
         Volume { packets: count as u64, bytes }
     }
 
+    /// Appends `packets`, a batch at most, but puts those whose bit is set in `except` at the start
+    /// of `aside`, which is empty. Returns the volume of them all. There must be room for them all.
+    #[inline(always)]
+    pub(crate) fn extend_except(
+        &mut self,
+        packets: impl ExactSizeIterator<Item = Packet<H>>,
+        mut except: u64,
+        aside: &mut [Option<Packet<H>>; BATCH],
+    ) -> Volume {
+        let count = packets.len();
+        assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
+        let (mut tail, mut set_aside, mut bytes) = (self.index(self.len), 0, 0);
+        let slots = &mut *self.slots;
+        for packet in packets {
+            if tail >= slots.len() {
+                tail = 0;
+            }
+            let out = except & 1 == 1;
+            bytes += packet.wire_bytes();
+            let slot = select_unpredictable(out, &mut aside[set_aside % BATCH], &mut slots[tail]);
+            mem::forget(slot.replace(packet));
+            set_aside += usize::from(out);
+            tail += usize::from(!out);
+            except >>= 1;
+        }
+        self.len += count - set_aside;
+        Volume { packets: count as u64, bytes }
+    }
+
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<Packet<H>> {
         let packet = self.slots[self.head].take()?;
@@ -87,5 +121,112 @@ impl<H> Fifo<H> {
         // An empty ring starts again at its first slot, so that a short queue stays in cache.
         self.head = if self.len == 0 { 0 } else { self.index(1) };
         Some(packet)
+    }
+}
+
+/// Reaching into the ring. A packet that is removed leaves a tombstone, and [`pop`](Self::pop) does
+/// not look for those, so that other disciplines pay nothing for them. Whoever removes must
+/// [`trim`](Self::trim) after each `pop`, and [`compact`](Self::compact) before handing the ring on.
+/// Tombstones never outnumber the most packets held, so twice the limit is room enough.
+impl<H> Fifo<H> {
+    /// The place and the flow of a packet, each being as likely as any other.
+    #[inline]
+    pub(crate) fn sample(&self, rng: &mut Rng) -> Option<(usize, u32)> {
+        if self.len == 0 {
+            return None;
+        }
+        loop {
+            // The bias of one multiplication is below a part in 10^12.
+            let place = ((u128::from(rng.u64(..)) * self.len as u128) >> 64) as usize;
+            if let Some(packet) = &self.slots[self.index(place)] {
+                return Some((place, packet.flow));
+            }
+        }
+    }
+
+    /// Takes out the packet `place` slots behind the head. Other packets may change their places.
+    #[inline]
+    pub(crate) fn remove(&mut self, place: usize) -> Option<Packet<H>> {
+        let packet = self.slots[self.index(place)].take()?;
+        self.tombstones += 1;
+        self.trim();
+        Some(packet)
+    }
+
+    /// Leaves a packet at the head, and in at least half of the slots in use.
+    #[inline]
+    pub(crate) fn trim(&mut self) {
+        while self.tombstones > 0 && self.slots[self.head].is_none() {
+            self.head = self.index(1);
+            self.len -= 1;
+            self.tombstones -= 1;
+        }
+        if 2 * self.tombstones > self.len {
+            self.compact();
+        }
+    }
+
+    /// Closes every gap. After `trim`, that is at most two moves for each removal.
+    #[cold]
+    pub(crate) fn compact(&mut self) {
+        let mut kept = 0;
+        for place in 0..self.len {
+            let slot = self.slots[self.index(place)].take();
+            let next = kept + usize::from(slot.is_some());
+            mem::forget(mem::replace(&mut self.slots[self.index(kept)], slot));
+            kept = next;
+        }
+        (self.len, self.tombstones) = (kept, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+    use crate::Ecn;
+
+    fn packet(flow: u32) -> Packet<()> {
+        Packet::new((), flow, 100, Ecn::NotCapable)
+    }
+
+    #[test]
+    fn with_removals_it_keeps_the_order_and_fits_in_twice_the_limit() {
+        const LIMIT: usize = 50;
+        let (mut fifo, mut model) = (Fifo::new(2 * LIMIT), VecDeque::new());
+        let mut rng = Rng::with_seed(1);
+        for serial in 0..200_000 {
+            // In turns, the head moves often and hardly at all.
+            let pops = [1, 30][serial as usize / 5000 % 2];
+            match rng.u32(..100) {
+                roll if roll < pops => {
+                    assert_eq!(fifo.pop().map(|packet| packet.flow), model.pop_front());
+                    fifo.trim();
+                }
+                ..60 if model.len() < LIMIT && rng.u32(..4) > 0 || model.is_empty() => {
+                    fifo.push(packet(serial));
+                    model.push_back(serial);
+                }
+                70.. => {
+                    let (place, flow) = fifo.sample(&mut rng).unwrap_or_default();
+                    assert_eq!(fifo.remove(place).is_some(), model.contains(&flow));
+                    model.retain(|&other| other != flow);
+                }
+                _ => {}
+            }
+            assert_eq!(fifo.front().map(|packet| packet.flow), model.front().copied());
+        }
+    }
+
+    #[test]
+    fn a_packet_behind_tombstones_is_sampled_no_more_than_the_rest() {
+        let mut fifo = Fifo::new(20);
+        (0..10).for_each(|flow| fifo.push(packet(flow)));
+        (1..5).for_each(|place| assert!(fifo.remove(place).is_some()));
+        let (mut rng, mut seen) = (Rng::with_seed(1), [0; 10]);
+        (0..60_000).for_each(|_| seen[fifo.sample(&mut rng).unwrap().1 as usize] += 1);
+        assert_eq!(seen[1..5], [0; 4]);
+        assert!([0, 5, 6, 7, 8, 9].iter().all(|&flow| (9600..10_400).contains(&seen[flow])));
     }
 }

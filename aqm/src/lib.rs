@@ -16,6 +16,7 @@ mod invalid;
 mod link;
 mod mimd;
 mod packet;
+mod power_drop;
 mod queue;
 mod registry;
 mod shaper;

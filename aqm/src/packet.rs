@@ -12,9 +12,9 @@ use crate::Nanos;
 pub enum Ecn {
     /// Not-ECT: congestion can only be signalled by a drop.
     NotCapable,
-    /// ECT(0), ECT(1), or CE from an earlier hop.
+    /// ECT(0) or ECT(1).
     Capable,
-    /// This queue has marked the packet. Whoever sends it sets CE in its header.
+    /// CE, from this queue or an earlier hop. Whoever sends it sets CE in its header.
     Marked,
 }
 
@@ -37,7 +37,8 @@ pub struct Packet<H> {
     pub(crate) arrived: u32,
     /// The frame's length as captured.
     pub len: u16,
-    /// A rate label, for a discipline that reads or writes one. Zero is no label.
+    /// Its flow's rate, which `cc` can write at one hop and read at another. Zero is no label.
+    /// Whoever sends the packet puts any other value in its header.
     pub label: u16,
     /// Whether the packet may be marked, and whether it was.
     pub ecn: Ecn,

@@ -3,6 +3,7 @@
 use std::ops::{AddAssign, Sub, SubAssign};
 use std::vec::Drain;
 
+use crate::batch::BATCH;
 use crate::fifo::Fifo;
 use crate::{Ecn, Link, Nanos, Packet};
 
@@ -111,6 +112,11 @@ impl Counters {
         total
     }
 
+    #[inline]
+    pub(crate) fn count_drops(&mut self, reason: DropReason, dropped: Volume) {
+        self.drops[reason as usize] += dropped;
+    }
+
     pub(crate) fn since(&self, earlier: &Self) -> Self {
         Self {
             arrived: self.arrived - earlier.arrived,
@@ -136,6 +142,8 @@ pub(crate) struct Queue<H> {
     pub(crate) counters: Counters,
     /// Dropped packets, until the caller frees them in bulk.
     pub(crate) dropped: Vec<Packet<H>>,
+    /// Holds a batch's drops on their way to `dropped`, and is otherwise empty.
+    pub(crate) aside: Box<[Option<Packet<H>>; BATCH]>,
 }
 
 impl<H> Queue<H> {
@@ -149,6 +157,7 @@ impl<H> Queue<H> {
             counters: Counters::default(),
             // Room for the worst case, so that it never grows. Pages that are not touched cost nothing.
             dropped: Vec::with_capacity(slots + LARGEST_BURST),
+            aside: Box::new(std::array::from_fn(|_| None)),
         }
     }
 
@@ -165,6 +174,17 @@ impl<H> Queue<H> {
         self.backlog.packets < self.link.limit_packets
             && (self.backlog.bytes + packet.wire_bytes() <= self.link.limit_bytes
                 || self.backlog.packets == 0)
+    }
+
+    /// Whether all of `packets` are within the limit.
+    #[inline]
+    pub(crate) fn has_room_for(&self, packets: &[Packet<H>]) -> bool {
+        let count = packets.len() as u64;
+        let room = self.link.limit_bytes.saturating_sub(self.backlog.bytes);
+        // A fast link has room for any packets at all, which saves a pass over these.
+        let fits = count * u64::from(u16::MAX) <= room
+            || packets.iter().map(Packet::wire_bytes).sum::<u64>() <= room;
+        fits && self.backlog.packets + count <= self.link.limit_packets
     }
 
     /// Queues `packet`, or drops it at the limit. Returns whether it was queued.
@@ -188,11 +208,7 @@ impl<H> Queue<H> {
         count: usize,
         mut overflowed: impl FnMut(u32),
     ) {
-        let room = self.link.limit_bytes.saturating_sub(self.backlog.bytes);
-        // A fast link has room for any packets at all, which saves a pass over these.
-        let fits = count as u64 * u64::from(u16::MAX) <= room
-            || burst.as_slice()[..count].iter().map(Packet::wire_bytes).sum::<u64>() <= room;
-        if fits && self.backlog.packets + count as u64 <= self.link.limit_packets {
+        if self.has_room_for(&burst.as_slice()[..count]) {
             self.backlog += self.fifo.extend(burst, count);
             return;
         }
@@ -230,7 +246,7 @@ impl<H> Queue<H> {
     /// Drops a packet that is not, or no longer, in the backlog.
     #[inline]
     pub(crate) fn discard(&mut self, packet: Packet<H>, reason: DropReason) {
-        self.counters.drops[reason as usize] += Volume::of(&packet);
+        self.counters.count_drops(reason, Volume::of(&packet));
         self.dropped.push(packet);
     }
 

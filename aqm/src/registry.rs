@@ -125,6 +125,19 @@ macro_rules! register {
                 }
             }
 
+            pub(crate) fn slots(&self, link: &$crate::Link) -> usize {
+                match self {
+                    $(Self::$variant(discipline, _) => Discipline::<H>::slots(&**discipline, link),)*
+                }
+            }
+
+            #[inline]
+            pub(crate) fn reads_labels(&self) -> bool {
+                match self {
+                    $(Self::$variant(discipline, _) => Discipline::<H>::reads_labels(&**discipline),)*
+                }
+            }
+
             #[inline]
             pub(crate) fn enqueue(&mut self, burst: std::vec::Drain<'_, $crate::Packet<H>>, queue: &mut Queue<H>) {
                 match self {

@@ -67,3 +67,29 @@ impl Settings for Config {
         }
     }
 }
+
+/// Declares a `Config` with RED's keys and these. serde's `flatten` would let unknown keys pass.
+macro_rules! table_with {
+    ($($(#[$doc:meta])* $key:ident: $type:ty,)*) => {
+        #[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub(crate) struct Config {
+            min: Option<$crate::Amount>,
+            max: Option<$crate::Amount>,
+            max_p: Option<f64>,
+            weight: Option<f64>,
+            gentle: Option<bool>,
+            wait: Option<bool>,
+            $($(#[$doc])* $key: $type,)*
+        }
+
+        impl Config {
+            fn red(&self) -> $crate::disciplines::red::Config {
+                let Self { min, max, max_p, weight, gentle, wait, .. } = *self;
+                $crate::disciplines::red::Config { min, max, max_p, weight, gentle, wait }
+            }
+        }
+    };
+}
+
+pub(crate) use table_with;

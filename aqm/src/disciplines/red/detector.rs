@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::Config;
-use crate::batch::{BATCH, all};
+use crate::batch::{BATCH, all, mask};
 use crate::link::TYPICAL_PACKET;
 use crate::queue::Queue;
 use crate::{Link, Nanos, Parameters};
@@ -19,6 +19,7 @@ const NEGLIGIBLE: f64 = 1e-9;
 pub(crate) struct Detector {
     min: f64,
     max: f64,
+    limit: f64,
     max_p: f64,
     /// How fast p rises below `max`, and above it.
     slopes: (f64, f64),
@@ -55,6 +56,7 @@ impl Detector {
         Self {
             min,
             max,
+            limit: link.limit(),
             max_p,
             slopes: (max_p / (max - min), (1.0 - max_p) / max),
             ceiling,
@@ -101,6 +103,17 @@ impl Detector {
         self.busy_until = queue.now + Nanos(drain as i64 as u64);
     }
 
+    /// The length of the real queue. Small packets can use up its slots long before its bytes, so
+    /// the second half of the slots counts as the whole way from empty to `limit`.
+    #[inline]
+    pub(crate) fn length<H>(&self, queue: &Queue<H>) -> f64 {
+        let (length, slots) = (queue.length(), queue.link.limit_packets);
+        match (2 * queue.backlog.packets).checked_sub(slots) {
+            Some(past_half) => length.max(self.limit * (past_half as f64 / slots as f64).min(1.0)),
+            None => length,
+        }
+    }
+
     /// Takes in a batch of `arrivals` that found the queue at `length`, in the unit of `limit`.
     #[inline]
     pub(crate) fn note(&mut self, length: f64, arrivals: usize) {
@@ -139,6 +152,35 @@ impl Detector {
         }
         self.count = arrivals as i64 - 1 - last;
         hits
+    }
+
+    /// As [`pick`](Self::pick), where each arrival's p is lower by its own `relief`.
+    #[inline]
+    pub(crate) fn pick_relieved(&mut self, reliefs: &[f32], rng: &mut Rng) -> u64 {
+        if self.probability <= 0.0 || !self.may_mark() {
+            return self.pick(reliefs.len(), rng);
+        }
+        let (shared, start) = (self.probability as f32, f32::from(u8::from(self.wait)));
+        let mut count = self.count as i32;
+        let hits = mask(reliefs, |relief| {
+            count = count.saturating_add(1);
+            let p = (shared - relief).max(0.0);
+            let elapsed = count as f32 * p - start;
+            // The chance is p / (1 - elapsed).
+            let hit = elapsed >= 0.0 && rng.f32() * (1.0 - elapsed) < p;
+            if hit {
+                count = 0;
+            }
+            hit
+        });
+        self.count = count.into();
+        hits
+    }
+
+    /// Where the average lies: 0 at `min`, and 1 at `max`.
+    #[inline]
+    pub(crate) fn level(&self) -> f64 {
+        (self.average - self.min) / (self.max - self.min)
     }
 
     /// Whether a signal may be a mark. A flood can set ECT and never slow down.

@@ -9,7 +9,7 @@ use std::vec::Drain;
 
 use fastrand::Rng;
 
-pub(crate) use config::Config;
+pub(crate) use config::{Config, table_with};
 pub(crate) use detector::Detector;
 
 use crate::discipline::{Discipline, Fixed};
@@ -36,7 +36,7 @@ impl<H> Discipline<H> for Red {
         self.detector.begin(queue);
         while burst.len() > 0 {
             let count = burst.len().min(self.detector.batch());
-            self.detector.note(queue.length(), count);
+            self.detector.note(self.detector.length(queue), count);
             let hits = self.detector.pick(count, &mut self.rng);
             queue.settle(&mut burst, count, hits, self.detector.may_mark());
         }
