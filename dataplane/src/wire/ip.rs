@@ -9,7 +9,7 @@ pub(super) const CE: u8 = 0b11;
 
 #[inline(always)]
 pub(super) fn ecn(field: u8) -> Ecn {
-    if field & CE == 0 { Ecn::NotCapable } else { Ecn::Capable }
+    [Ecn::NotCapable, Ecn::Capable, Ecn::Capable, Ecn::Marked][usize::from(field & CE)]
 }
 
 /// The protocol and ports of a flow, in one word.

@@ -9,10 +9,10 @@ use crate::DropReason;
 pub(crate) const HEADER_LEN: usize = 20;
 const TOS: usize = 1;
 const TOTAL_LEN: usize = 2;
-const FRAGMENT: usize = 6;
+pub(super) const FRAGMENT: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
-const CHECKSUM: usize = 10;
+pub(super) const CHECKSUM: usize = 10;
 const SOURCE: usize = 12;
 const DESTINATION: usize = 16;
 

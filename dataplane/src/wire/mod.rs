@@ -6,6 +6,7 @@ pub(crate) mod flow;
 pub(crate) mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
+pub(crate) mod label;
 #[cfg(test)]
 pub(crate) mod samples;
 

@@ -6,6 +6,7 @@ use hdrhistogram::Histogram;
 use crate::dpdk::{BURST, Mbuf, TxQueue, free_all};
 use crate::status::{PortStatus, delay_histogram};
 use crate::wire::ip::mark_congestion;
+use crate::wire::label;
 
 pub(crate) struct Outlet {
     pub(crate) egress: Egress<Mbuf>,
@@ -39,6 +40,9 @@ impl Outlet {
         now: Nanos,
         trash: &mut Vec<Mbuf>,
     ) {
+        if self.egress.reads_labels() {
+            packets.iter_mut().for_each(|packet| packet.label = label::read(packet.handle.bytes()));
+        }
         self.egress.enqueue(packets, now);
         self.free_dropped(trash);
     }
@@ -77,6 +81,9 @@ impl Outlet {
         self.egress.dequeue(now, BURST, |mut packet| {
             if packet.ecn == Ecn::Marked {
                 mark_congestion(packet.handle.bytes_mut());
+            }
+            if packet.label != 0 {
+                label::write(packet.handle.bytes_mut(), packet.label);
             }
             bytes += u64::from(packet.len);
             waits[due.len() % BURST] = packet.waited(now);

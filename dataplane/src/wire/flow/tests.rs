@@ -132,9 +132,11 @@ proptest! {
 
         let hasher = FlowHasher::new(FlowKey::default(), 1);
         let before = hasher.frame(&frame);
-        if before.1 == Ecn::Capable {
+        let mut expected = before;
+        if before.1 != Ecn::NotCapable {
             mark_congestion(&mut frame);
+            expected.1 = Ecn::Marked;
         }
-        prop_assert_eq!(hasher.frame(&frame), before);
+        prop_assert_eq!(hasher.frame(&frame), expected);
     }
 }
