@@ -19,6 +19,8 @@ mod packet;
 mod power_drop;
 mod queue;
 mod registry;
+mod sampling;
+mod screen;
 mod shaper;
 mod units;
 

@@ -39,6 +39,8 @@ pub struct Link {
 
 /// Converts between packets and bytes where a setting in one must serve the other.
 pub(crate) const TYPICAL_PACKET: f64 = 1000.0;
+/// What a full-size Ethernet frame is charged.
+pub(crate) const FULL_FRAME: u64 = 1538;
 
 impl Link {
     /// The rate that the shaper keeps.
@@ -67,6 +69,12 @@ impl Link {
     #[inline]
     pub(crate) fn limit(&self) -> f64 {
         if self.in_bytes() { self.limit_bytes as f64 } else { self.limit_packets as f64 }
+    }
+
+    /// How long a full queue takes to send.
+    pub(crate) fn limit_time(&self) -> Nanos {
+        let typical = self.limit_packets * TYPICAL_PACKET as u64;
+        self.rate.time_for(if self.in_bytes() { self.limit_bytes } else { typical })
     }
 
     /// `amount` in the queue's own unit.
