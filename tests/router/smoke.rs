@@ -21,10 +21,7 @@ fn the_null_example_forwards() {
         Command::new(FAIRWAY).arg("stats").arg("--socket").arg(router.socket()).output().unwrap();
     assert!(String::from_utf8_lossy(&text.stdout).contains("discipline  droptail"));
     let log = stop(router);
-    assert!(
-        ["simd avx512", "simd avx2", "simd portable"].iter().any(|name| log.contains(name)),
-        "{log}"
-    );
+    assert!(log.contains("fair (fair_rate_bps "), "{log}");
 }
 
 #[test]
