@@ -7,6 +7,7 @@ mod dpdk;
 mod drops;
 mod error;
 mod forward;
+mod interface;
 mod plan;
 mod running;
 mod setup;

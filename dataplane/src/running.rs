@@ -9,6 +9,7 @@ use aqm::{Observation, Tuning};
 use core_affinity::CoreId;
 
 use crate::dpdk::{self, Eal, Pool};
+use crate::interface::Watch;
 use crate::setup::set_up;
 use crate::status::{PortStatus, Status};
 use crate::worker::{Assignment, Mailbox, Phase, Worker};
@@ -22,6 +23,8 @@ pub struct Dataplane {
     blank: Status,
     devices: Vec<Arc<dpdk::Port>>,
     pools: Vec<Arc<Pool>>,
+    interfaces: Watch,
+    forfeit: usize,
 }
 
 /// The books after the last packet.
@@ -30,7 +33,7 @@ pub struct Dataplane {
 pub struct Closing {
     /// The final counters.
     pub status: Status,
-    /// Buffers that never came back to their pool.
+    /// Buffers that never came back to their pool, beyond those that a driver is known to keep.
     pub leaked_buffers: usize,
 }
 
@@ -50,6 +53,8 @@ impl Dataplane {
             blank: Status { ports },
             devices: setup.devices,
             pools: setup.pools,
+            interfaces: setup.interfaces,
+            forfeit: setup.forfeit,
         };
         for (assignment, &core) in setup.assignments.into_iter().zip(&plan.workers) {
             let mailbox = assignment.mailbox.clone();
@@ -79,6 +84,7 @@ impl Dataplane {
             port.up = device.link_speed().is_some();
             port.device = device.counters();
         }
+        self.interfaces.report(&mut status);
         status
     }
 
@@ -125,7 +131,11 @@ impl Dataplane {
         }
         let status = self.with_devices(status);
         self.devices.clear();
-        Ok(Closing { status, leaked_buffers: self.pools.iter().map(|pool| pool.in_use()).sum() })
+        let out: usize = self.pools.iter().map(|pool| pool.in_use()).sum();
+        if out.min(self.forfeit) > 0 {
+            tracing::info!("not counted below: {out} buffers that net_af_xdp keeps in its rings");
+        }
+        Ok(Closing { status, leaked_buffers: out.saturating_sub(self.forfeit) })
     }
 
     fn halt(&mut self) -> Result<Vec<Worker>, Error> {

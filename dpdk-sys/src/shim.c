@@ -93,6 +93,15 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 	return pool;
 }
 
+struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len)
+{
+	struct rte_mbuf *mbuf = rte_pktmbuf_alloc(pool);
+
+	if (mbuf != NULL)
+		mbuf->pkt_len = mbuf->data_len = RTE_MIN(len, (size_t)rte_pktmbuf_tailroom(mbuf));
+	return mbuf;
+}
+
 void fw_mbuf_free(struct rte_mbuf *mbuf)
 {
 	rte_pktmbuf_free(mbuf);

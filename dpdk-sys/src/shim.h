@@ -44,6 +44,8 @@ uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uin
 struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
 				   int node, int packed);
 
+/* An mbuf that claims `len` bytes, or as many as it holds. NULL if the pool is empty. */
+struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len);
 void fw_mbuf_free(struct rte_mbuf *mbuf);
 int fw_mbuf_linearize(struct rte_mbuf *mbuf);
 

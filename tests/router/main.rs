@@ -5,4 +5,5 @@ mod harness;
 mod routing;
 mod smoke;
 mod start_up;
+mod virtual_hosts;
 mod workers;

@@ -70,6 +70,23 @@ impl Mbuf {
     }
 }
 
+impl super::Pool {
+    /// A frame of `parts` end to end, cut short if no buffer holds it. `None` if the pool is empty.
+    pub(crate) fn gather(&self, parts: &[&[u8]]) -> Option<Mbuf> {
+        let len = parts.iter().map(|part| part.len()).sum();
+        // SAFETY: the pool is alive, and the new mbuf is ours. All that it claims is written below.
+        let mut mbuf =
+            Mbuf(NonNull::new(unsafe { sys::fw_mbuf_of_length(self.as_ptr(), len) })?.cast());
+        let mut room = mbuf.bytes_mut();
+        for part in parts {
+            let filled;
+            (filled, room) = room.split_at_mut(part.len().min(room.len()));
+            filled.copy_from_slice(&part[..filled.len()]);
+        }
+        Some(mbuf)
+    }
+}
+
 impl Drop for Mbuf {
     fn drop(&mut self) {
         // SAFETY: we own the mbuf, and this is its last use.

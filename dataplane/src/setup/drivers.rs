@@ -8,8 +8,9 @@ use crate::{Device, Port};
 
 /// The header of a slot in a packet socket's ring, and the gap that aligns the frame behind it.
 const AF_PACKET_SLOT_HEADER: u16 = 80;
-/// The driver's 512 slots overflow within one scheduler slice at a gigabit.
-const AF_PACKET_SLOTS: u32 = 4096;
+/// Only the transmit ring is used; see `interface`.
+const AF_PACKET_SLOTS: u32 = 512;
+const AF_XDP_RING_BUFFERS: usize = 2 * 2048;
 /// Many NICs count their buffers in kibibytes.
 const ROOM_STEP: u16 = 1024;
 
@@ -65,10 +66,17 @@ pub(super) fn named_rx_queues(device: &Device) -> Option<usize> {
     number(device, "qpairs").map(usize::from).or(Some(sources)).filter(|&queues| queues > 0)
 }
 
+/// The most buffers that the driver fails to free when it closes: net_af_xdp leaves those in its
+/// fill and completion rings.
+pub(super) fn buffers_never_returned(device: &Device) -> usize {
+    let queues = usize::from(number(device, "queue_count").unwrap_or(1));
+    if device.is_virtual("af_xdp") { queues * AF_XDP_RING_BUFFERS } else { 0 }
+}
+
 /// The buffers that the driver keeps for itself: net_pcap's `infinite_rx` holds its whole file.
 pub(super) fn buffers_kept(device: &Device) -> usize {
     if number(device, "infinite_rx").unwrap_or(0) == 0 {
-        return 0;
+        return buffers_never_returned(device);
     }
     // If a file cannot be read, the driver says why.
     device

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 use aqm::{Egress, FlowKey, Medium, Rate};
 
 use self::memory::Demand;
-use crate::dpdk::{self, Clock, Eal, Pool, PortSetup, Probed, RxQueue};
+use crate::dpdk::{self, Clock, Eal, Pool, PortSetup, Probed};
 use crate::forward::{Forwarder, PortFacts, Routes};
+use crate::interface::Watch;
 use crate::wire::flow::FlowHasher;
-use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet};
+use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet, Source};
 use crate::{Device, Error, Plan, Port, Role};
 
 /// Stands for the speed of a link that is down or does not tell.
@@ -26,6 +27,9 @@ pub(crate) struct Setup {
     pub(crate) eal: Arc<Eal>,
     pub(crate) pools: Vec<Arc<Pool>>,
     pub(crate) devices: Vec<Arc<dpdk::Port>>,
+    pub(crate) interfaces: Watch,
+    /// The most buffers that the drivers are known to keep when they close.
+    pub(crate) forfeit: usize,
     /// One for each worker.
     pub(crate) assignments: Vec<Assignment>,
 }
@@ -58,6 +62,7 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
     }
     routes.fill(plan, &devices.iter().map(|device| device.mac()).collect::<Vec<_>>())?;
 
+    let interfaces = Watch::start(plan)?;
     let clock = Clock::new(&eal);
     let mut assignments = assignments(plan, &devices, Arc::new(routes), clock);
     let link_deadline = Instant::now() + LINK_WAIT;
@@ -69,9 +74,11 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
         egress.hold_at_most(memory.queue_slots[index]);
         let owner = assignments[0].owners[index];
         assignments[owner].outlets[index] = Some(Outlet::new(egress, tx));
-        assign_inlets(index, rx, &mut assignments);
+        let sources = Source::all(rx, interfaces.of(index), memory.pool_of(index))?;
+        assign_inlets(index, sources, &mut assignments);
     }
-    Ok(Setup { eal, pools: memory.pools, devices, assignments })
+    let forfeit = plan.ports.iter().map(|port| drivers::buffers_never_returned(&port.device)).sum();
+    Ok(Setup { eal, pools: memory.pools, devices, interfaces, forfeit, assignments })
 }
 
 fn probe(eal: &Arc<Eal>, port: &Port) -> Result<Probed, Error> {
@@ -149,7 +156,7 @@ fn assignments(
     Exchange::between(workers).into_iter().zip(Exchange::between(workers)).map(assignment).collect()
 }
 
-fn assign_inlets(port: usize, queues: Vec<RxQueue>, assignments: &mut [Assignment]) {
+fn assign_inlets(port: usize, queues: Vec<Source>, assignments: &mut [Assignment]) {
     let (workers, alone) = (assignments.len(), queues.len() == 1);
     for (index, queue) in queues.into_iter().enumerate() {
         let mut inlet = Inlet::new(port, queue);

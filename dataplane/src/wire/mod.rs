@@ -7,6 +7,7 @@ pub(crate) mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
 pub(crate) mod label;
+pub(crate) mod offload;
 #[cfg(test)]
 pub(crate) mod samples;
 

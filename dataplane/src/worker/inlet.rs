@@ -1,12 +1,56 @@
 //! A receive queue, and the software stand-in for RSS.
 
+use std::sync::Arc;
+
 use super::exchange::{Exchange, Label};
-use crate::dpdk::{BURST, Mbuf, RxQueue};
+use crate::Error;
+use crate::dpdk::{BURST, Mbuf, Pool, RxQueue};
+use crate::interface::{Interface, Receiver};
 use crate::wire::flow::FlowHasher;
+
+/// Where an inlet's frames come from.
+pub(crate) enum Source {
+    Device(RxQueue),
+    /// A driver that reads a kernel interface, and so may pass on unfinished frames.
+    Unfinished(RxQueue, Arc<Interface>),
+    Socket(Box<Receiver>),
+}
+
+impl Source {
+    /// The sources of a port that has these `queues` and `interface`, and receives into `pool`.
+    pub(crate) fn all(
+        queues: Vec<RxQueue>,
+        interface: Option<&Arc<Interface>>,
+        pool: &Arc<Pool>,
+    ) -> Result<Vec<Self>, Error> {
+        let queues = queues.into_iter();
+        Ok(match interface {
+            None => queues.map(Self::Device).collect(),
+            Some(interface) if interface.bypasses_driver => {
+                vec![Self::Socket(Box::new(interface.receiver(pool)?))]
+            }
+            Some(interface) => {
+                queues.map(|queue| Self::Unfinished(queue, interface.clone())).collect()
+            }
+        })
+    }
+
+    #[inline]
+    fn receive(&mut self, burst: &mut Vec<Mbuf>) {
+        match self {
+            Self::Device(queue) => queue.receive(burst),
+            Self::Unfinished(queue, interface) => {
+                queue.receive(burst);
+                interface.finish(burst);
+            }
+            Self::Socket(receiver) => receiver.receive(burst),
+        }
+    }
+}
 
 pub(crate) struct Inlet {
     pub(super) port: usize,
-    queue: RxQueue,
+    queue: Source,
     /// Set when this is the device's only queue and there are other workers to share it with.
     spreader: Option<Spreader>,
 }
@@ -17,7 +61,7 @@ struct Spreader {
 }
 
 impl Inlet {
-    pub(crate) fn new(port: usize, queue: RxQueue) -> Self {
+    pub(crate) fn new(port: usize, queue: Source) -> Self {
         Self { port, queue, spreader: None }
     }
 

@@ -10,7 +10,7 @@ use aqm::{Nanos, Packet};
 
 pub(crate) use self::exchange::Exchange;
 use self::idle::Idle;
-pub(crate) use self::inlet::Inlet;
+pub(crate) use self::inlet::{Inlet, Source};
 pub(crate) use self::mailbox::Mailbox;
 pub(crate) use self::outlet::Outlet;
 use crate::DropReason;

@@ -62,16 +62,26 @@ impl Namespace {
     ///
     /// Offloads are off, so that frames cross as on a wire: within the MTU, checksums filled in.
     pub fn veth(&self, name: &str, peer: &Self, peer_name: &str) -> Result<()> {
-        let peer_path = format!("/proc/{}/fd/{}", std::process::id(), peer.0.as_raw_fd());
-        self.ip(&format!(
-            "link add name {name} type veth peer name {peer_name} netns {peer_path}"
-        ))?;
+        self.veth_with_offloads(name, peer, peer_name)?;
         for (side, name) in [(self, name), (peer, peer_name)] {
             let offloads = "rx off tx off tso off gso off gro off rxvlan off txvlan off";
             side.run_tool("ethtool", "ethtool", &format!("-K {name} {offloads}"))?;
-            side.ip(&format!("link set dev {name} up"))?;
         }
         Ok(())
+    }
+
+    /// As [`veth`](Self::veth), with the offloads that Linux gives a new pair.
+    pub fn veth_with_offloads(&self, name: &str, peer: &Self, peer_name: &str) -> Result<()> {
+        let peer_path = peer.path();
+        self.ip(&format!(
+            "link add name {name} up type veth peer name {peer_name} netns {peer_path}"
+        ))?;
+        peer.ip(&format!("link set dev {peer_name} up")).map(drop)
+    }
+
+    /// What `ip` takes after `netns`.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
 
     pub(super) fn try_clone(&self) -> Result<Self> {
