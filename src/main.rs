@@ -2,6 +2,8 @@
 
 mod bench;
 mod check;
+mod devices;
+mod doctor;
 mod lab;
 mod output;
 mod run;
@@ -37,6 +39,17 @@ enum Command {
         /// The router file
         file: PathBuf,
     },
+    /// List this machine's NICs, with driver, NUMA node and IOMMU group
+    Devices {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check that this machine is ready for a router file, and print each cure
+    Doctor {
+        /// The router file
+        file: PathBuf,
+    },
     /// Show a running router's counters and queues
     Stats(stats::Args),
     /// Send real Linux TCP through the real router, in namespaces of its own
@@ -63,6 +76,8 @@ fn execute(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run { file } => run::run(&file)?,
         Command::Check { file } => check::check(&file)?,
+        Command::Devices { json } => devices::run(json)?,
+        Command::Doctor { file } => return doctor::run(&file),
         Command::Stats(args) => stats::run(&args)?,
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
         Command::Bench(args) => bench::run(&args)?,

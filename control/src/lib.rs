@@ -2,7 +2,7 @@
 
 mod adaptation;
 pub mod config;
-mod preflight;
+pub mod host;
 mod router;
 mod socket;
 pub mod stats;

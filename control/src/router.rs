@@ -9,7 +9,7 @@ use nix::unistd::Pid;
 
 use crate::adaptation::Adaptation;
 use crate::config::RouterConfig;
-use crate::preflight;
+use crate::host::{self, DeviceLocks};
 use crate::socket::{Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
 
@@ -22,13 +22,14 @@ pub struct Router {
     adaptation: Adaptation,
     dataplane: Arc<Dataplane>,
     names: Vec<String>,
+    _devices: DeviceLocks,
 }
 
 impl Router {
     /// Opens the devices and starts to forward. The control socket answers from then on.
     pub fn start(config: &RouterConfig) -> Result<Self, Error> {
         let plan = config.plan();
-        preflight::check(&plan)?;
+        let _devices = host::admit(&plan)?;
         let claim = Claim::take(&config.socket)?;
         let allowed = sched_getaffinity(THIS_THREAD);
         let dataplane = Arc::new(Dataplane::start(&plan)?);
@@ -44,7 +45,7 @@ impl Router {
             Request::Stats => Ok(serde_json::json!(Stats::new(&served_names, &served.status()?))),
         })?;
         tracing::info!("forwarding; the control socket is {}", config.socket.display());
-        Ok(Self { server, adaptation, dataplane, names })
+        Ok(Self { server, adaptation, dataplane, names, _devices })
     }
 
     /// Drains the queues for at most a second and closes the ports. Fails if the books do not balance.

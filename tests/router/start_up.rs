@@ -70,3 +70,20 @@ fn stats_without_a_router_says_how_to_start_one() {
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("fairway run FILE"));
 }
+
+#[test]
+fn doctor_passes_what_can_run_and_fails_the_rest_with_every_cure() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let doctor = |config: String| {
+        std::fs::write(&file, config).unwrap();
+        let output = Command::new(FAIRWAY).arg("doctor").arg(file.path()).output().unwrap();
+        (
+            output.status.code(),
+            String::from_utf8(output.stdout).unwrap().matches("FAULT    port").count(),
+        )
+    };
+    let second = reflector("net_af_packet0,iface=absent0").replace("'p'", "'q'");
+    assert_eq!(doctor(reflector("net_null0")), (Some(0), 0));
+    assert_eq!(doctor(reflector("ffff:ff:1f.7") + &second), (Some(1), 2));
+    assert_eq!(doctor("[[port]]".to_owned()), (Some(2), 0));
+}

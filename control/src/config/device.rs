@@ -9,7 +9,7 @@ use super::values::{hex, refuse};
 const MOST_NAME_BYTES: usize = 63;
 /// How the names of DPDK's virtual Ethernet drivers start.
 const VIRTUAL_PREFIXES: [&str; 3] = ["net_", "eth_", "virtio_user"];
-const FORMS: &str = "write a PCI address such as \"0000:01:00.0\" (see `dpdk-devbind.py -s`), \
+const FORMS: &str = "write a PCI address such as \"0000:01:00.0\" (see `fairway devices`), \
                      or a virtual device such as \"net_null0\"";
 
 pub(super) fn parse(text: &str) -> Result<Device, Fault> {

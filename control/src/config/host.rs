@@ -8,6 +8,7 @@ use settings::Fault;
 
 use super::values::{at, each, refuse};
 use super::{Device, Port, RouterConfig};
+use crate::host::Machine;
 
 const MOST_WORKERS: usize = 64;
 const MOST_EAL_ARGS: usize = 256;
@@ -16,9 +17,8 @@ const MOST_NAMESPACE_BYTES: usize = 64;
 const MOST_SOCKET_BYTES: usize = 107;
 
 /// Read once: threads are pinned later, and a reload must come to the same default.
-static LAST_ALLOWED_CORE: LazyLock<usize> = LazyLock::new(|| {
-    let allowed = core_affinity::get_core_ids().unwrap_or_default();
-    allowed.iter().map(|core| core.id).max().unwrap_or(0)
+static ALLOWED_CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
+    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
 });
 
 pub(super) fn socket(path: Option<String>) -> Result<PathBuf, Fault> {
@@ -36,8 +36,8 @@ pub(super) fn socket(path: Option<String>) -> Result<PathBuf, Fault> {
     })
 }
 
-pub(super) fn workers(cores: Option<Vec<usize>>) -> Result<Vec<usize>, Fault> {
-    let default = *LAST_ALLOWED_CORE;
+pub(super) fn workers(cores: Option<Vec<usize>>, ports: &[Port]) -> Result<Vec<usize>, Fault> {
+    let default = Machine::this().default_worker(ports, &ALLOWED_CORES);
     let Some(cores) = cores else { return Ok(vec![default]) };
     if cores.is_empty() {
         let cure = format!("list at least one core, as in workers = [{default}]");
@@ -63,7 +63,7 @@ pub(super) fn workers(cores: Option<Vec<usize>>) -> Result<Vec<usize>, Fault> {
 }
 
 /// Reads the kernel's list form: `0-3,8`.
-pub(super) fn core_ranges(list: &str) -> impl Iterator<Item = RangeInclusive<usize>> {
+pub(crate) fn core_ranges(list: &str) -> impl Iterator<Item = RangeInclusive<usize>> {
     list.trim().split(',').filter_map(|range| {
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         Some(first.parse().ok()?..=last.parse().ok()?)

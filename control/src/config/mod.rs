@@ -16,6 +16,8 @@ use std::path::{Path, PathBuf};
 use dataplane::{Device, Neighbor, Plan, Port, Role, Route, Target};
 use settings::Fault;
 
+pub(crate) use self::host::core_ranges;
+
 /// Everything that a router file sets up. It displays as a short summary.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouterConfig {
@@ -67,9 +69,9 @@ impl RouterConfig {
 
     fn resolve(file: file::Router) -> Result<Self, Fault> {
         let socket = host::socket(file.socket)?;
-        let workers = host::workers(file.workers)?;
         host::check_namespace(&file.linux.namespace)?;
         let ports = ports::resolve(&file.port, &file.linux)?;
+        let workers = host::workers(file.workers, &ports)?;
         host::check_eal_args(&file.eal.args, &ports)?;
         let subnets = routes::Subnets::new(&ports, &file.linux);
         Ok(Self {

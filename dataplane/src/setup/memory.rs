@@ -1,11 +1,13 @@
 //! Sizes the pools so that full queues cannot starve a receive ring.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use aqm::Medium;
 
 use super::{ASSUMED_SPEED, drivers};
 use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
+use crate::forward::Routes;
 use crate::worker::Exchange;
 use crate::{Error, Plan};
 
@@ -39,6 +41,21 @@ pub(super) struct Memory {
 impl Memory {
     pub(super) fn pool_of(&self, port: usize) -> &Arc<Pool> {
         &self.pools[self.pool_of_port[port]]
+    }
+}
+
+impl Plan {
+    /// The memory for the pool that `ports` share: from too little to start on, with the shortest
+    /// queues, to enough for full queues and the routing tables.
+    pub fn megabytes_needed(&self, ports: &[usize]) -> RangeInclusive<usize> {
+        let demand = Demand::of(self);
+        let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
+        let shortest: Vec<_> =
+            demand.queue_slots.iter().map(|&slots| slots.min(FEWEST_SLOTS)).collect();
+        let least = demand.buffers(in_devices, &shortest) * usize::from(demand.shape.frame_room);
+        let pool =
+            demand.buffers(in_devices, &demand.queue_slots) * demand.shape.bytes(demand.huge_pages);
+        least >> 20..=(pool + SPARE_BYTES + Routes::bytes_needed(self)) >> 20
     }
 }
 
@@ -87,7 +104,9 @@ impl Demand {
         // Room for both routing tables as well.
         let megabytes = ((self.bytes() >> 20) + 256).next_multiple_of(256);
         if self.huge_pages {
-            format!("reserve more huge pages: dpdk-hugepages.py --pagesize 2M --setup {megabytes}M")
+            format!(
+                "reserve about {megabytes} MB of huge pages; `fairway doctor FILE` prints the command"
+            )
         } else {
             format!("leave `-m` out of the [eal] table, or raise it to {megabytes}")
         }

@@ -1,0 +1,105 @@
+//! Finds what the machine lacks before DPDK does, since DPDK's own messages rarely name the cure.
+//!
+//! `fairway doctor` prints every finding. `fairway run` refuses on a fault and logs the warnings.
+
+mod cores;
+mod locks;
+mod machine;
+mod memory;
+mod nics;
+#[cfg(test)]
+mod tests;
+mod virtual_devices;
+
+use dataplane::{Device, Error, Plan};
+
+pub(crate) use self::locks::DeviceLocks;
+pub(crate) use self::machine::Machine;
+pub use self::nics::Nic;
+use crate::config::RouterConfig;
+
+const AS_ROOT: &str = "run as root: sudo fairway run FILE";
+
+/// How much a finding matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    /// As it should be.
+    Ok,
+    /// It works, and could be better.
+    Advice,
+    /// The router would start, and fall short of its file or its speed.
+    Warning,
+    /// The router would not start.
+    Fault,
+}
+
+/// What one check found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// How much it matters.
+    pub severity: Severity,
+    /// What is so.
+    pub text: String,
+    /// What to do, unless all is well.
+    pub cure: Option<String>,
+}
+
+impl Severity {
+    fn finding(self, text: impl Into<String>, cure: impl Into<String>) -> Finding {
+        Finding { severity: self, text: text.into(), cure: Some(cure.into()) }
+    }
+}
+
+impl Finding {
+    fn ok(text: String) -> Self {
+        Self { severity: Severity::Ok, text, cure: None }
+    }
+}
+
+/// This machine's NICs, in order of address.
+pub fn nics() -> Vec<Nic> {
+    Machine::this().nics()
+}
+
+/// Checks this machine, as this user, against what `config` needs. Changes nothing.
+pub fn examine(config: &RouterConfig) -> Vec<Finding> {
+    let (machine, plan) = (Machine::this(), config.plan());
+    let taken = DeviceLocks::take(&machine, &plan).err();
+    let taken = taken.map(|error| Severity::Fault.finding(error.cause(), error.cure()));
+    taken.into_iter().chain(machine.examine(&plan)).collect()
+}
+
+/// Reserves the plan's devices, if the machine can run it.
+pub(crate) fn admit(plan: &Plan) -> Result<DeviceLocks, Error> {
+    let machine = Machine::this();
+    // First, since a router that has the devices may have the huge pages too.
+    let locks = DeviceLocks::take(&machine, plan)?;
+    for Finding { severity, text, cure } in machine.examine(plan) {
+        match (severity, cure.unwrap_or_default()) {
+            (Severity::Fault, cure) => return Err(Error::new(text, cure)),
+            (Severity::Warning, cure) => tracing::warn!("{text}; cure: {cure}"),
+            (Severity::Ok | Severity::Advice, _) => {}
+        }
+    }
+    Ok(locks)
+}
+
+impl Machine {
+    fn examine(&self, plan: &Plan) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        for port in &plan.ports {
+            let found = match &port.device {
+                Device::Pci { address, .. } => self.check_nic(address),
+                device => vec![virtual_devices::check(device)],
+            };
+            findings.extend(found.into_iter().map(|finding| Finding {
+                text: format!("port {:?}: {}", port.name, finding.text),
+                ..finding
+            }));
+        }
+        findings.extend(self.check_memory(plan));
+        findings.extend(self.check_cores(plan));
+        findings
+    }
+}
