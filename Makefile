@@ -6,10 +6,10 @@ FAIRWAY := $(or $(CARGO_TARGET_DIR),target)/release/fairway
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run test bench lint
+.PHONY: help build run test test-vfio bench lint
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-6s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
 
 build: ## Build target/release/fairway
 	@scripts/setup.sh build
@@ -23,6 +23,11 @@ test: ## Run every test
 	@scripts/setup.sh build lab
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
+test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
+	@scripts/setup.sh build lab vfio
+	@scripts/vfio-guest.sh target/vfio
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture vfio
+
 bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench
 	@"$(AS_ROOT)" $(FAIRWAY) bench $(ARGS)
@@ -31,4 +36,4 @@ lint: ## Check formatting, clippy and the shell scripts
 	@scripts/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh tests/router/vfio/init

@@ -9,6 +9,7 @@ declare -A packages=(
     [build]="build-essential pkg-config libdpdk-dev libclang-dev"
     [lab]="dpdk iproute2 ethtool iputils-ping"
     [bench]="dpdk dpdk-dev dpdk-doc"
+    [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
     [lint]="shellcheck"
 )
 

@@ -2,8 +2,10 @@
 
 mod bridge;
 mod harness;
+mod hosts;
 mod routing;
 mod smoke;
 mod start_up;
+mod vfio;
 mod virtual_hosts;
 mod workers;

@@ -17,5 +17,4 @@ pub use datagram::Datagram;
 pub use namespace::Namespace;
 pub(crate) use namespace::on_own_thread;
 pub(crate) use priority::{raise_priority, run_in_real_time};
-pub use router::Router;
-pub(crate) use router::die_with_parent;
+pub use router::{Router, die_with_parent};

@@ -163,8 +163,9 @@ fn start_own_session(command: &mut Command) {
     unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
 }
 
+/// Has Linux kill the command's process when the thread that starts it ends.
 #[allow(unsafe_code, reason = "only pre_exec can run code in the child")]
-pub(crate) fn die_with_parent(command: &mut Command) {
+pub fn die_with_parent(command: &mut Command) {
     let parent = getpid();
     let arm = move || {
         set_pdeathsig(Signal::SIGKILL)?;

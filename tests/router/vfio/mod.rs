@@ -1,0 +1,96 @@
+//! From a freshly booted machine to traffic through two NICs on vfio-pci.
+
+mod guest;
+
+use serde_json::Value;
+
+use self::guest::Guest;
+use crate::hosts::Network;
+
+const NICS: [&str; 2] = ["0000:11:00.0", "0000:12:00.0"];
+
+impl Guest {
+    fn configure(&self, config: &str) {
+        self.write("/tmp/router.toml", &config.replace("nic0", NICS[0]).replace("nic1", NICS[1]));
+    }
+
+    fn nics(&self) -> Vec<Value> {
+        let listing: Value = serde_json::from_str(&self.run("fairway devices --json")).unwrap();
+        listing["devices"].as_array().unwrap().clone()
+    }
+
+    fn start_router(&self) {
+        self.run(": >/tmp/log; fairway run /tmp/router.toml >/tmp/log 2>&1 & router=$!");
+        let log = self.run(
+            "until grep -q 'forwarding;' /tmp/log || ! kill -0 $router; do sleep 0.2; done; cat /tmp/log",
+        );
+        assert!(log.contains("forwarding;"));
+    }
+
+    fn stop_router(&self) {
+        self.run("fairway stats");
+        let (succeeded, log) =
+            self.attempt("kill $router; wait $router; code=$?; cat /tmp/log; [ $code = 0 ]");
+        assert!(succeeded && log.contains("every buffer is back in its pool"));
+    }
+
+    fn huge_pages_in_use(&self, node: usize) -> usize {
+        let pages = format!("/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB");
+        let sum = format!("echo $(($(cat {pages}/nr_hugepages) - $(cat {pages}/free_hugepages)))");
+        self.run(&sum).trim().parse().unwrap()
+    }
+}
+
+#[test]
+#[ignore = "boots a QEMU guest: make test-vfio"]
+fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
+    let mut network = Network::bare(false);
+    let guest = Guest::boot(&network.middle);
+    network.adopt_taps();
+    guest.configure(&network.config("nic#"));
+
+    // Linux has the first NIC, as on a real server, and nothing has the second.
+    guest.run(&format!("modprobe e1000e && echo {} >/sys/bus/pci/drivers/e1000e/unbind", NICS[1]));
+    assert!(guest.run("fairway devices").contains("e1000e"));
+    let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
+    assert!(!started && refusal.contains("not to vfio-pci"));
+    let (is_well, diagnosis) = guest.attempt("fairway doctor /tmp/router.toml");
+    assert!(!is_well && diagnosis.matches("FAULT").count() == 3);
+    for cure in diagnosis.lines().filter_map(|line| line.split_once("sudo ")) {
+        guest.run(cure.1);
+    }
+    assert!(guest.run("fairway doctor /tmp/router.toml").contains("on core 0"));
+    let nics = guest.nics();
+    assert_eq!(nics.iter().map(|nic| nic["address"].as_str().unwrap()).collect::<Vec<_>>(), NICS);
+    for nic in nics {
+        assert!(
+            nic["driver"] == "vfio-pci" && nic["numa_node"] == 1 && nic["iommu_group"].is_u64()
+        );
+    }
+
+    guest.start_router();
+    assert!(guest.run("cat /proc/$router/task/*/comm").contains("worker-0"));
+    assert!(guest.huge_pages_in_use(1) > 0);
+    let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
+    assert!(!started && refusal.contains(&format!("another router is using {}", NICS[0])));
+    network.carries_tcp();
+    network.carries_udp();
+
+    guest.attempt("kill -9 $router; wait $router");
+    guest.start_router();
+    network.carries_tcp();
+    guest.stop_router();
+    assert_eq!(guest.huge_pages_in_use(1), 0);
+
+    network.routed = true;
+    for (side, host) in network.hosts.iter().enumerate() {
+        host.ip("address flush dev eth0 scope global").unwrap();
+        network.configure(side);
+    }
+    guest.configure(&format!("workers = [0, 1]\n{}", network.config("nic#")));
+    guest.start_router();
+    guest.run("grep 'core 1 is not on the NUMA node' /tmp/log");
+    network.carries_tcp();
+    network.carries_udp();
+    guest.stop_router();
+}
