@@ -33,6 +33,11 @@ pub fn read<T: DeserializeOwned, U>(
     path: &Path,
     resolve: impl FnOnce(T) -> Result<U, Fault>,
 ) -> Result<U, Error> {
+    parse(&path.display().to_string(), &contents(path)?, resolve)
+}
+
+/// The bytes that [`read`] would parse, for a caller that parses them more than once.
+pub fn contents(path: &Path) -> Result<Vec<u8>, Error> {
     let name = path.display().to_string();
     let unreadable = |error| unreadable(&name, &error);
     let file = File::open(path).map_err(unreadable)?;
@@ -40,7 +45,7 @@ pub fn read<T: DeserializeOwned, U>(
     // A pipe or a device states no length, so the read is bounded too.
     let mut bytes = Vec::new();
     file.take(MOST_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    parse(&name, &bytes, resolve)
+    Ok(bytes)
 }
 
 /// As [`read`], from bytes. Errors call them `name`.

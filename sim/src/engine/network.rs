@@ -1,0 +1,215 @@
+//! Carries packets from queue to queue, and back to their senders as acknowledgements.
+
+use aqm::{Ecn, FlowFields, Nanos, Packet};
+use fastrand::Rng;
+
+use super::Event;
+use super::calendar::Calendar;
+use super::meter::{FlowMeter, GroupMeter};
+use super::port::{Cargo, Port};
+use crate::{Flow, Scenario, Spoof, Traffic};
+
+/// All that a packet needs of its flow, kept small, since there may be too many for the cache.
+pub(super) struct Route {
+    /// Where the flow's hops start in [`Network::hops`].
+    pub first_hop: u32,
+    hops: u8,
+    group: u8,
+    tcp: bool,
+    /// From the end of the last link to the sender, at the least.
+    way_back: Nanos,
+    jitter: u64,
+    last_acknowledgement: Nanos,
+    /// Goodput since the start, which the warm-up does not reset.
+    pub delivered_bytes: u64,
+    pub meter: FlowMeter,
+}
+
+/// One link of one flow's path.
+pub(super) struct Hop {
+    link: u32,
+    /// Since the warm-up.
+    pub sent_bytes: u64,
+}
+
+pub(super) struct Network<'a> {
+    flows: &'a [Flow],
+    pub calendar: Calendar<Event>,
+    pub rng: Rng,
+    pub ports: Vec<Port>,
+    pub routes: Vec<Route>,
+    pub hops: Vec<Hop>,
+    pub groups: Vec<GroupMeter>,
+}
+
+impl<'a> Network<'a> {
+    pub fn new(scenario: &'a Scenario) -> Self {
+        let mut rng = Rng::with_seed(scenario.seed);
+        let mut ports: Vec<_> =
+            scenario.links.iter().map(|link| Port::new(link, rng.u64(..))).collect();
+        let (mut routes, mut hops) = (Vec::new(), Vec::new());
+        for flow in &scenario.flows {
+            // Less half the jitter, so that the mean round trip is the one in the file.
+            let way_back = flow.rtt - flow.path_delay(&scenario.links) - Nanos(flow.jitter.0 / 2);
+            routes.push(Route {
+                first_hop: hops.len() as u32,
+                hops: flow.path.len() as u8,
+                group: flow.group as u8,
+                tcp: !matches!(flow.traffic, Traffic::Udp(_)),
+                way_back,
+                jitter: flow.jitter.0,
+                last_acknowledgement: Nanos::ZERO,
+                delivered_bytes: 0,
+                meter: FlowMeter::default(),
+            });
+            for &link in &flow.path {
+                hops.push(Hop { link: link as u32, sent_bytes: 0 });
+                let beyond = if flow.path.last() == Some(&link) { way_back } else { Nanos::ZERO };
+                ports[link].lookahead = ports[link].lookahead.min(ports[link].delay + beyond);
+            }
+        }
+        let longest_rtt = scenario.flows.iter().map(|flow| flow.rtt).max().unwrap_or_default();
+        let horizon = longest_rtt + Nanos::from_millis(300);
+        Self {
+            flows: &scenario.flows,
+            calendar: Calendar::new(scenario.work() / scenario.duration.as_secs_f64(), horizon),
+            rng,
+            ports,
+            routes,
+            hops,
+            groups: vec![GroupMeter::new(); scenario.groups.len()],
+        }
+    }
+
+    /// Offers `packet` to the queue that is next on its path.
+    #[inline]
+    pub fn offer(&mut self, mut packet: Packet<Cargo>, now: Nanos) {
+        let cargo = &packet.handle;
+        let hop = self.routes[cargo.flow as usize].first_hop as usize + usize::from(cargo.hop);
+        let link = self.hops[hop].link as usize;
+        self.serve(link, now);
+        packet.flow = self.hash(&packet.handle, &self.ports[link]);
+        self.ports[link].enqueue(packet, now);
+        self.count_drops(link);
+        self.set_alarm(link);
+    }
+
+    #[inline]
+    fn hash(&self, cargo: &Cargo, port: &Port) -> u32 {
+        let flow = || &self.flows[cargo.flow as usize];
+        let source = || match flow().traffic {
+            Traffic::Udp(udp) if udp.spoof == Some(Spoof::Source) => cargo.ports ^ 1 << 31,
+            _ => flow().host,
+        };
+        let (high, low) = match port.key {
+            FlowFields::FiveTuple => (cargo.flow, cargo.ports),
+            FlowFields::Hosts => (source(), flow().peer),
+            FlowFields::Source => (source(), 0),
+            FlowFields::Destination => (0, flow().peer),
+        };
+        // A generator's first output is a well-mixed function of its seed.
+        Rng::with_seed((u64::from(high) << 32 | u64::from(low)) ^ port.salt).u32(..)
+    }
+
+    pub fn hop(&mut self, link: usize, now: Nanos) {
+        let packet = self.ports[link].wire.pop_front().expect("each packet has its own event");
+        self.offer(packet, now);
+    }
+
+    pub fn wake(&mut self, link: usize, now: Nanos) {
+        self.ports[link].wake_pending = false;
+        self.serve(link, now);
+        self.set_alarm(link);
+    }
+
+    #[inline]
+    fn set_alarm(&mut self, link: usize) {
+        let port = &mut self.ports[link];
+        if let Some(departure) = port.next_departure().filter(|_| !port.wake_pending) {
+            port.wake_pending = true;
+            self.calendar.add(departure + port.lookahead, Event::Wake { link: link as u32 });
+        }
+    }
+
+    /// Makes every departure that was due by `now`, each at its own time.
+    #[inline]
+    fn serve(&mut self, link: usize, now: Nanos) {
+        while let Some(time) = self.ports[link].next_departure().filter(|&time| time <= now) {
+            if let Some((packet, arrival)) = self.ports[link].dequeue(time) {
+                self.carry(link, packet, arrival);
+            }
+            self.count_drops(link);
+        }
+    }
+
+    #[inline]
+    fn count_drops(&mut self, link: usize) {
+        for packet in self.ports[link].egress.dropped() {
+            self.routes[packet.handle.flow as usize].meter.lost += 1;
+        }
+    }
+
+    #[inline]
+    fn carry(&mut self, link: usize, mut packet: Packet<Cargo>, arrival: Nanos) {
+        let (port, cargo) = (&mut self.ports[link], &mut packet.handle);
+        let route = &mut self.routes[cargo.flow as usize];
+        let hop = route.first_hop as usize + usize::from(cargo.hop);
+        self.hops[hop].sent_bytes += u64::from(packet.len);
+        if port.loss > 0.0 && self.rng.f64() < port.loss {
+            route.meter.lost += 1;
+            return;
+        }
+        if packet.ecn == Ecn::Marked {
+            (cargo.segment.ce, packet.ecn) = (true, Ecn::Capable);
+        }
+        cargo.hop += 1;
+        if cargo.hop < route.hops {
+            port.wire.push_back(packet);
+            return self.calendar.add(arrival, Event::Hop { link: link as u32 });
+        }
+        let waited = Nanos::from_micros(cargo.waited.into());
+        self.groups[usize::from(route.group)].delays.record(waited);
+        route.meter.waited += f64::from(cargo.waited) * 1e3;
+        route.meter.arrived += 1;
+        route.meter.marks += u32::from(cargo.segment.ce);
+        if !route.tcp {
+            return route.deliver(packet.len);
+        }
+        let drawn = arrival + route.way_back + Nanos(self.rng.u64(..=route.jitter));
+        route.last_acknowledgement = drawn.max(route.last_acknowledgement + Nanos(1));
+        let event = Event::Acknowledgement { socket: cargo.socket, segment: cargo.segment };
+        self.calendar.add(route.last_acknowledgement, event);
+    }
+
+    /// Brings every link up to `now`, so that it can be read.
+    pub fn catch_up(&mut self, now: Nanos) {
+        for link in 0..self.ports.len() {
+            self.serve(link, now);
+            self.ports[link].pass_time(now);
+        }
+    }
+
+    /// Does what the router's control thread does.
+    pub fn adapt(&mut self, now: Nanos) {
+        for port in &mut self.ports {
+            let tuning = port.egress.observe(now).adapt();
+            port.egress.tune(&tuning);
+        }
+    }
+
+    pub fn start_measuring(&mut self) {
+        self.ports.iter_mut().for_each(Port::start_measuring);
+        self.routes.iter_mut().for_each(|route| route.meter = FlowMeter::default());
+        self.hops.iter_mut().for_each(|hop| hop.sent_bytes = 0);
+        self.groups.fill(GroupMeter::new());
+    }
+}
+
+impl Route {
+    /// Counts a packet that is new to the receiver.
+    #[inline]
+    pub fn deliver(&mut self, bytes: u16) {
+        self.delivered_bytes += u64::from(bytes);
+        self.meter.goodput_bytes += u64::from(bytes);
+    }
+}
