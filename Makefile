@@ -6,7 +6,7 @@ FAIRWAY := $(or $(CARGO_TARGET_DIR),target)/release/fairway
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run test test-vfio bench lint
+.PHONY: help build run test test-vfio papers ns2 bench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -27,6 +27,9 @@ test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
 	@scripts/setup.sh build lab vfio
 	@scripts/vfio-guest.sh target/vfio
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture vfio
+
+papers: build ## Simulate the papers' experiments, and print paper against measured
+	@$(FAIRWAY) papers $(ARGS)
 
 bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench

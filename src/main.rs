@@ -6,8 +6,10 @@ mod devices;
 mod doctor;
 mod lab;
 mod output;
+mod papers;
 mod run;
 mod signals;
+mod sim;
 mod stats;
 
 use std::path::PathBuf;
@@ -54,6 +56,10 @@ enum Command {
     Stats(stats::Args),
     /// Send real Linux TCP through the real router, in namespaces of its own
     Lab(lab::Args),
+    /// Run a scenario in the packet-level simulator
+    Sim(sim::Args),
+    /// Simulate the papers' experiments, and print paper against measured
+    Papers(papers::Args),
     /// Measure forwarding speed beside DPDK's own programs
     Bench(bench::Args),
 }
@@ -80,6 +86,8 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Doctor { file } => return doctor::run(&file),
         Command::Stats(args) => stats::run(&args)?,
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
+        Command::Sim(args) => sim::run(&args)?,
+        Command::Papers(args) => papers::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -2,4 +2,7 @@
 
 pub mod bench;
 pub mod lab;
+pub mod papers;
+pub mod report;
 pub mod rig;
+pub mod simulation;

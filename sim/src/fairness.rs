@@ -49,12 +49,13 @@ impl<'a> Claims<'a> {
         let mut parties = Vec::new();
         for (index, flow) in flows.iter().enumerate() {
             flow.path.iter().for_each(|&link| users[link].push(index));
-            let key = flow.path.iter().find_map(|&link| match links[link].egress.flow_key().fields {
-                FlowFields::FiveTuple => None,
-                FlowFields::Hosts => Some((Some(flow.host), Some(flow.peer))),
-                FlowFields::Source => Some((Some(flow.host), None)),
-                FlowFields::Destination => Some((None, Some(flow.peer))),
-            });
+            let key =
+                flow.path.iter().find_map(|&link| match links[link].egress.flow_key().fields {
+                    FlowFields::FiveTuple => None,
+                    FlowFields::Hosts => Some((Some(flow.host), Some(flow.peer))),
+                    FlowFields::Source => Some((Some(flow.host), None)),
+                    FlowFields::Destination => Some((None, Some(flow.peer))),
+                });
             parties.push(key.map_or(index, |key| *first_of_party.entry(key).or_insert(index)));
         }
         let cost = |flow: &Flow, link: usize| {

@@ -80,10 +80,18 @@ impl<'a> Hosts<'a> {
     }
 
     /// Returns when the next one is due.
-    fn send_datagram(&mut self, flow: u32, udp: &Udp, now: Nanos, network: &mut Network<'_>) -> Nanos {
-        let (settings, pacer) = (&self.scenario.flows[flow as usize], &mut self.pacers[flow as usize]);
+    fn send_datagram(
+        &mut self,
+        flow: u32,
+        udp: &Udp,
+        now: Nanos,
+        network: &mut Network<'_>,
+    ) -> Nanos {
+        let (settings, pacer) =
+            (&self.scenario.flows[flow as usize], &mut self.pacers[flow as usize]);
         let ports = if udp.spoof.is_some() { pacer.sent } else { 0 };
-        let cargo = Cargo { flow, socket: 0, ports, segment: Segment::default(), waited: 0, hop: 0 };
+        let cargo =
+            Cargo { flow, socket: 0, ports, segment: Segment::default(), waited: 0, hop: 0 };
         let size = udp::size(settings, udp, &mut network.rng);
         network.offer(Packet::new(cargo, 0, size, ecn(settings.ecn)), now);
         pacer.next(settings, udp, &mut network.rng)
@@ -143,7 +151,13 @@ impl<'a> Hosts<'a> {
     }
 
     #[inline]
-    pub fn acknowledge(&mut self, index: u32, segment: Segment, now: Nanos, network: &mut Network<'_>) {
+    pub fn acknowledge(
+        &mut self,
+        index: u32,
+        segment: Segment,
+        now: Nanos,
+        network: &mut Network<'_>,
+    ) {
         let socket = &mut self.sockets[index as usize];
         if segment.connection != socket.ports as u16 || socket.connection.finished() {
             return;

@@ -138,7 +138,11 @@ impl Books<'_> {
         }
         let all = totals.iter().flatten().sum();
         let groups = self.scenario.groups.iter().zip(totals).filter_map(|(name, total)| {
-            Some(LinkGroup { name: name.clone(), throughput_bps: total?, share: ratio(total?, all) })
+            Some(LinkGroup {
+                name: name.clone(),
+                throughput_bps: total?,
+                share: ratio(total?, all),
+            })
         });
         groups.collect()
     }

@@ -52,5 +52,9 @@ fn gap(flow: &Flow, udp: &Udp) -> f64 {
 
 /// The bytes in the next packet.
 pub(super) fn size(flow: &Flow, udp: &Udp, rng: &mut Rng) -> u16 {
-    if udp.exponential_sizes { exponential(rng, flow.size.into()).ceil().max(1.0) as u16 } else { flow.size }
+    if udp.exponential_sizes {
+        exponential(rng, flow.size.into()).ceil().max(1.0) as u16
+    } else {
+        flow.size
+    }
 }

@@ -145,5 +145,9 @@ pub(super) fn check_name(key: &str, name: &str) -> Result<(), Fault> {
     if (1..=200).contains(&name.chars().count()) && !name.contains(char::is_control) {
         return Ok(());
     }
-    Err(Fault::new(key, format!("`{key}` is not a usable name"), "use 1 to 200 printable characters"))
+    Err(Fault::new(
+        key,
+        format!("`{key}` is not a usable name"),
+        "use 1 to 200 printable characters",
+    ))
 }

@@ -136,7 +136,8 @@ fn check_cost(scenario: &Scenario) -> Result<(), Fault> {
     let cure = "shorten `duration`, or lower the rates";
     refuse("duration", "the packets to queue are", scenario.work(), MOST_WORK, cure)?;
     let in_flight = scenario.flows.iter().zip(scenario.packets()).map(|(flow, packets)| {
-        packets * flow.rtt.0 as f64 / flow.active(Nanos::ZERO, scenario.duration).max(flow.rtt).0.max(1) as f64
+        packets * flow.rtt.0 as f64
+            / flow.active(Nanos::ZERO, scenario.duration).max(flow.rtt).0.max(1) as f64
     });
     let cure = "shorten the round trips, or lower the rates";
     refuse("flow", "the packets in flight at once are", in_flight.sum(), MOST_HELD, cure)

@@ -99,7 +99,8 @@ impl Source {
             table.remove("case");
             for (key, value) in &changes.set {
                 set(&mut table, key, value).ok_or_else(|| {
-                    let cure = "use a key such as seed, egress.limit, link.0.delay or flow.NAME.rtt";
+                    let cure =
+                        "use a key such as seed, egress.limit, link.0.delay or flow.NAME.rtt";
                     Fault::new("", format!("there is nothing to set at `{key}`"), cure)
                 })?;
             }

@@ -124,7 +124,12 @@ impl Classic {
         self.fill_window(receiver, end, now, out);
     }
 
-    fn acknowledged_in_recovery(&mut self, receiver: &Receiver, now: Nanos, out: &mut Vec<Segment>) {
+    fn acknowledged_in_recovery(
+        &mut self,
+        receiver: &Receiver,
+        now: Nanos,
+        out: &mut Vec<Segment>,
+    ) {
         let ack = receiver.next();
         self.pipe -= 1;
         if ack == self.unacked {
@@ -185,7 +190,8 @@ impl Classic {
             self.window = if self.last_cut.is_none() { self.initial_window.into() } else { 1.0 };
         } else if grow && !receiver.echo {
             let slow_start = self.window < self.threshold.into();
-            self.window += if slow_start { 1.0 } else { f64::from(self.increase) / self.window.max(1.0) };
+            self.window +=
+                if slow_start { 1.0 } else { f64::from(self.increase) / self.window.max(1.0) };
         }
         self.window = self.window.min(self.cap.into());
     }
