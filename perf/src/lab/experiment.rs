@@ -1,204 +1,171 @@
-//! What the lab is asked to run.
+//! A scenario that the lab has agreed to run.
 
-use std::fmt;
-use std::str::FromStr;
+use std::collections::BTreeMap;
 
-use anyhow::{Context, Result, bail, ensure};
-use aqm::{DisciplineName, EgressConfig, Link, Medium, Nanos, Rate};
+use aqm::{Link, Medium, Nanos};
+use settings::Fault;
+use sim::{Changes, Flow, Kind, Scenario, Source, Tcp, Traffic};
 
-const MOST_FLOWS: usize = 4096;
+pub(super) const MOST_FLOWS: usize = 4096;
 const LONGEST_RTT: Nanos = Nanos::from_secs(2);
 const SHORTEST_MEASUREMENT: Nanos = Nanos::from_millis(500);
-const LONGEST_RUN: Nanos = Nanos::from_secs(24 * 3600);
+/// Packets a second. One thread sends them, a system call for each.
+const MOST_UDP_PACKETS: f64 = 1e6;
+const MOST_TRANSFERS: f64 = 1e6;
 /// The largest frame of an MTU of 1500.
-pub const FULL_FRAME: u16 = 1514;
+pub(super) const FULL_FRAME: u16 = 1514;
+const SMALLEST_UDP_FRAME: u16 = 60;
+/// Linux's least MSS, 88, with its headers.
+const SMALLEST_TCP_FRAME: u16 = 142;
 /// Ethernet, IPv4 and TCP with timestamps.
 pub(super) const TCP_HEADERS: u16 = 66;
 const UDP_HEADERS: u16 = 42;
+/// Two tags, or PPPoE and PPP.
+const ENCAPSULATION: u16 = 8;
 
-/// One run: a bottleneck, and the flows that share it.
+/// One run: a bottleneck under one discipline, and the flows that share it.
 #[derive(Clone, Debug)]
 pub struct Experiment {
-    /// The bottleneck's `egress` table. It must have a `rate`.
-    pub egress: toml::Table,
-    /// The flows.
-    pub flows: Vec<Flow>,
-    /// How long they run, warm-up included.
-    pub duration: Nanos,
-    /// The first part of the run, which is not measured.
-    pub warm_up: Nanos,
-    /// Decides when random senders send.
-    pub seed: u64,
-}
-
-/// One sender's traffic.
-#[derive(Clone, Debug)]
-pub struct Flow {
-    /// What it sends.
-    pub traffic: Traffic,
-    /// Flows with the same number send from one address.
-    pub host: usize,
-    /// Whether TCP negotiates ECN, or UDP claims it.
-    pub ecn: bool,
-    /// The length of its frames.
-    pub size: u16,
-    /// When it starts.
-    pub start: Nanos,
-    /// When it stops.
-    pub stop: Nanos,
-}
-
-/// What a flow sends.
-#[derive(Clone, Debug)]
-pub enum Traffic {
-    /// Linux's TCP.
-    Tcp(Tcp),
-    /// Datagrams that never slow down.
-    Udp(Udp),
-}
-
-/// The settings of a TCP flow.
-#[derive(Clone, Debug)]
-pub struct Tcp {
-    /// The sender's congestion control.
-    pub control: CongestionControl,
-    /// The whole round trip, without queueing.
-    pub rtt: Nanos,
-    /// The most segments in flight.
-    pub window: Option<u16>,
-    /// When each short transfer starts, and its bytes. Without them the flow never runs dry.
-    pub transfers: Option<Vec<(Nanos, u64)>>,
-}
-
-/// The settings of a UDP flow.
-#[derive(Clone, Debug)]
-pub struct Udp {
-    /// While it is on, as the shaper charges it.
-    pub rate: Rate,
-    /// Whether the gaps between packets are exponential, rather than equal.
-    pub poisson: bool,
-    /// How long it is on, and then off.
-    pub on_off: Option<(Nanos, Nanos)>,
-    /// What lies between Ethernet and IP.
-    pub encapsulation: Encapsulation,
-    /// Whether each packet has a new source port.
-    pub new_ports: bool,
-}
-
-/// What lies between Ethernet and IP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encapsulation {
-    /// Nothing.
-    None,
-    /// A PPPoE session.
-    Pppoe,
-    /// Two VLAN tags.
-    QinQ,
-}
-
-impl Encapsulation {
-    pub(super) fn len(self) -> u16 {
-        if self == Self::None { 0 } else { 8 }
-    }
-}
-
-impl Flow {
-    /// The bytes of a whole frame that its application gets.
-    pub(super) fn payload(&self) -> u16 {
-        match &self.traffic {
-            Traffic::Tcp(_) => self.size - TCP_HEADERS,
-            Traffic::Udp(udp) => self.size - UDP_HEADERS - udp.encapsulation.len(),
-        }
-    }
-
-    pub(super) fn rtt(&self) -> Option<Nanos> {
-        match &self.traffic {
-            Traffic::Tcp(tcp) => Some(tcp.rtt),
-            Traffic::Udp(_) => None,
-        }
-    }
-
-    /// Whether it is TCP that always has more to send.
-    pub(super) fn is_bulk(&self) -> bool {
-        matches!(&self.traffic, Traffic::Tcp(tcp) if tcp.transfers.is_none())
-    }
-}
-
-/// One of Linux's congestion controls.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CongestionControl {
-    /// Reno, with SACK.
-    Reno,
-    /// CUBIC.
-    Cubic,
-    /// BBR.
-    Bbr,
+    pub(super) scenario: Scenario,
+    pub(super) link: Link,
 }
 
 impl Experiment {
-    /// Refuses an experiment that cannot run. Needs no privilege.
-    pub fn check(&self) -> Result<()> {
-        self.bottleneck()?;
-        let count = self.flows.len();
-        ensure!(
-            (1..=MOST_FLOWS).contains(&count),
-            "the lab cannot run {count} flows\nuse from 1 to {MOST_FLOWS}"
-        );
-        let rtt = self.flows.iter().filter_map(Flow::rtt).max().unwrap_or_default();
-        ensure!(rtt <= LONGEST_RTT, "an RTT of {rtt} is too long\nuse at most {LONGEST_RTT}");
-        let Self { duration, warm_up, .. } = *self;
-        ensure!(duration <= LONGEST_RUN, "a run of {duration} is too long\nuse at most a day");
-        ensure!(
-            duration - warm_up >= SHORTEST_MEASUREMENT,
-            "a run of {duration} with {warm_up} of warm-up is too short to measure\n\
-             leave at least {SHORTEST_MEASUREMENT} after the warm-up"
-        );
-        Ok(())
-    }
+    /// Reads a scenario with `changes`, and refuses what the lab cannot do. Needs no privilege.
+    pub fn new(source: &Source, changes: &Changes) -> Result<Self, settings::Error> {
+        let mut scenario = source.scenario(&Changes { for_lab: true, ..changes.clone() })?;
+        check(&scenario).map_err(|fault| source.refuse(fault))?;
 
-    /// The same contest under another discipline.
-    #[must_use]
-    pub fn under(&self, discipline: DisciplineName) -> Self {
-        let mut experiment = self.clone();
-        experiment.egress.insert("discipline".into(), discipline.as_str().into());
-        experiment
-    }
+        // The shares must allow for the framing that the router charges and the simulator does not.
+        let bottleneck = &mut scenario.links[0];
+        let link = bottleneck.egress.link(Medium::Ethernet(bottleneck.rate));
+        bottleneck.egress.overhead = Some(link.charge(u16::MAX / 2) - u16::MAX / 2);
+        bottleneck.egress.mpu = Some(link.charge(0));
 
-    /// The `egress` table as the router will read it, and the link that it makes.
-    pub(super) fn bottleneck(&self) -> Result<(EgressConfig, Link)> {
-        let egress: EgressConfig = self.egress.clone().try_into().context("in the egress table")?;
-        let rate = egress.rate.context("the link has no `rate`\nadd one: rate = \"40Mbit\"")?;
-        egress.check(Medium::Ethernet(rate))?;
-        let link = egress.link(Medium::Ethernet(rate));
-        Ok((egress, link))
-    }
-}
-
-impl CongestionControl {
-    /// Linux's name for it.
-    pub(super) fn as_str(self) -> &'static str {
-        match self {
-            Self::Reno => "reno",
-            Self::Cubic => "cubic",
-            Self::Bbr => "bbr",
+        // Hosts are numbered without gaps, to fit the lab's address ranges.
+        let (mut hosts, mut peers) = (BTreeMap::new(), BTreeMap::new());
+        for flow in &mut scenario.flows {
+            for (number, known) in [(&mut flow.host, &mut hosts), (&mut flow.peer, &mut peers)] {
+                let next = known.len() as u32;
+                *number = *known.entry(*number).or_insert(next);
+            }
         }
+        Ok(Self { scenario, link })
+    }
+
+    pub(super) fn discipline(&self) -> &'static str {
+        self.scenario.links[0].egress.discipline().as_str()
+    }
+
+    /// When `flow` stops.
+    pub(super) fn end_of(&self, flow: &Flow) -> Nanos {
+        flow.stop.map_or(self.scenario.duration, |stop| stop.min(self.scenario.duration))
     }
 }
 
-impl FromStr for CongestionControl {
-    type Err = anyhow::Error;
+/// A flow's TCP settings, unless it is UDP.
+pub(super) fn tcp(flow: &Flow) -> Option<Tcp> {
+    match flow.traffic {
+        Traffic::Bulk(tcp) | Traffic::Transfers(tcp, _) => Some(tcp),
+        Traffic::Udp(_) => None,
+    }
+}
 
-    fn from_str(text: &str) -> Result<Self> {
-        let all = [Self::Reno, Self::Cubic, Self::Bbr];
-        match all.into_iter().find(|kind| kind.as_str().eq_ignore_ascii_case(text)) {
-            Some(kind) => Ok(kind),
-            None => bail!("there is no congestion control \"{text}\"\nuse reno, cubic or bbr"),
+/// The bytes between Ethernet and IP.
+pub(super) fn encapsulation_len(flow: &Flow) -> u16 {
+    match flow.traffic {
+        Traffic::Udp(udp) if udp.encapsulation.is_some() => ENCAPSULATION,
+        _ => 0,
+    }
+}
+
+/// The bytes of a whole frame that a flow's application gets.
+pub(super) fn payload(flow: &Flow) -> u16 {
+    flow.size - tcp(flow).map_or(UDP_HEADERS + encapsulation_len(flow), |_| TCP_HEADERS)
+}
+
+fn require(holds: bool, key: &str, cause: impl Into<String>, cure: &str) -> Result<(), Fault> {
+    if holds { Ok(()) } else { Err(Fault::new(key, cause, cure)) }
+}
+
+fn check(scenario: &Scenario) -> Result<(), Fault> {
+    let cause = format!("the lab has one link, and this scenario has {}", scenario.links.len());
+    let cure = "keep only the bottleneck, or run the file with `fairway sim`";
+    require(scenario.links.len() == 1, "link[1]", cause, cure)?;
+    check_link(&scenario.links[0]).map_err(|fault| fault.below("link[0]"))?;
+
+    let Scenario { duration, warm_up, .. } = *scenario;
+    let cause = format!("a run of {duration} with {warm_up} of warm-up is too short to measure");
+    let cure = format!("leave at least {SHORTEST_MEASUREMENT} after the warm-up");
+    require(duration - warm_up >= SHORTEST_MEASUREMENT, "duration", cause, &cure)?;
+
+    let mut load = Load::default();
+    scenario.flows.iter().try_for_each(|flow| {
+        let checked = check_flow(flow).and_then(|()| load.add(flow, scenario));
+        checked.map_err(|fault| fault.below(format!("flow[{}]", flow.table)))
+    })
+}
+
+const USE_SIM: &str = "remove it, or run the file with `fairway sim`";
+
+fn check_link(link: &sim::Link) -> Result<(), Fault> {
+    require(link.loss == 0.0, "loss", "the lab's wire cannot lose packets", USE_SIM)?;
+    let cause = "the lab's hosts are not laid out in prefixes";
+    let cure = "remove it, and give flows the same `host` to count them as one";
+    require(link.egress.flow_key().prefix_v4 == 32, "egress.flow_prefix_v4", cause, cure)?;
+    let checked = link.egress.check(Medium::Ethernet(link.rate));
+    checked.map_err(|bad| Fault::new(&bad.key, bad.cause, bad.cure).below("egress"))
+}
+
+fn check_flow(flow: &Flow) -> Result<(), Fault> {
+    let cause = format!("the lab has no {}", flow.kind);
+    let cure = "use reno, cubic, bbr or udp, or run the file with `fairway sim`";
+    require(!matches!(flow.kind, Kind::NewReno | Kind::Aimd), "kind", cause, cure)?;
+
+    let smallest = if tcp(flow).is_some() { SMALLEST_TCP_FRAME } else { SMALLEST_UDP_FRAME };
+    let cause = format!("the lab cannot send this flow in frames of {} bytes", flow.size);
+    let cure = format!("use from {smallest} to {FULL_FRAME}");
+    require((smallest..=FULL_FRAME).contains(&flow.size), "size", cause, &cure)?;
+
+    if let Traffic::Udp(udp) = flow.traffic {
+        return require(!udp.exponential_sizes, "sizes", "the lab's frames have one size", USE_SIM);
+    }
+    let cause = format!("an RTT of {} is too long", flow.rtt);
+    require(flow.rtt <= LONGEST_RTT, "rtt", cause, &format!("use at most {LONGEST_RTT}"))
+}
+
+/// What the flows so far ask of the hosts.
+#[derive(Default)]
+struct Load {
+    flows: usize,
+    udp_packets: f64,
+    transfers: f64,
+    /// Linux sets windows by route, so they belong to a destination.
+    windows: BTreeMap<u32, (Option<u32>, u32)>,
+}
+
+impl Load {
+    fn add(&mut self, flow: &Flow, scenario: &Scenario) -> Result<(), Fault> {
+        self.flows += 1;
+        let cause = format!("the lab cannot run {} flows", scenario.flows.len());
+        require(self.flows <= MOST_FLOWS, "count", cause, &format!("use at most {MOST_FLOWS}"))?;
+        match flow.traffic {
+            Traffic::Bulk(_) => {}
+            Traffic::Udp(udp) => self.udp_packets += udp.rate.bytes_per_sec() / f64::from(flow.size),
+            Traffic::Transfers(_, short) => {
+                self.transfers += short.arrivals * flow.active(Nanos::ZERO, scenario.duration).as_secs_f64();
+            }
         }
-    }
-}
+        let cause = "the lab cannot send more than a million UDP packets a second";
+        require(self.udp_packets <= MOST_UDP_PACKETS, "rate", cause, "lower the rates")?;
+        let cause = "the lab cannot run more than a million short transfers";
+        require(self.transfers <= MOST_TRANSFERS, "arrivals", cause, "lower it, or `duration`")?;
 
-impl fmt::Display for CongestionControl {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.as_str())
+        let Some(windows) = tcp(flow).map(|tcp| (tcp.window, tcp.initial_window)) else {
+            return Ok(());
+        };
+        let cause = "in the lab, flows to one `peer` share their `window` and `initial_window`";
+        let agree = *self.windows.entry(flow.peer).or_insert(windows) == windows;
+        require(agree, "peer", cause, "give them the same values, or different peers")
     }
 }

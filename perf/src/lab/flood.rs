@@ -7,14 +7,16 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use aqm::{Link, Nanos};
+use aqm::Nanos;
 use fastrand::Rng;
 use nix::errno::Errno;
+use sim::{Flow, Pacer, Spoof, Traffic, Udp};
 use socket2::Socket;
 
+use super::experiment::{MOST_FLOWS, encapsulation_len};
 use super::machine::Punctuality;
-use super::network::{RECEIVER, flow_port, host_address};
-use super::{Experiment, Flow, Traffic, Udp, frame};
+use super::network::{flow_port, host_address, peer_address};
+use super::{Experiment, frame};
 use crate::rig::Datagram;
 
 /// How soon a sleeping sender notices that the run is over.
@@ -25,73 +27,59 @@ const TOO_LATE: Duration = Duration::from_millis(20);
 const NOBODY: [u8; 6] = [2, 0, 0, 0, 0, 0xff];
 const ECT_0: u8 = 2;
 const FIRST_SOURCE_PORT: u16 = 1024;
+/// How many ports, or addresses, a flood that spoofs them goes round.
+const DISGUISES: u32 = 60_000;
 
 struct Source<'a> {
     index: usize,
     flow: &'a Flow,
     udp: &'a Udp,
-    /// The mean time between packets, in seconds.
-    gap: f64,
-    /// How long it has been on, in seconds.
-    time_on: f64,
-    sequence: u32,
+    pacer: Pacer,
     random: Rng,
 }
 
 impl Source<'_> {
-    /// When the next packet is due, unless the flow has stopped by then.
-    fn advance(&mut self) -> Option<Nanos> {
-        let gaps = if self.udp.poisson { -(1.0 - self.random.f64()).ln() } else { 1.0 };
-        self.time_on += gaps * self.gap;
-        self.sequence = self.sequence.wrapping_add(1);
-        let time_on = Nanos::from_secs_f64(self.time_on);
-        let time_off = self.udp.on_off.map_or(0, |(on, off)| time_on.0 / on.0 * off.0);
-        Some(self.flow.start + time_on + Nanos(time_off)).filter(|&due| due < self.flow.stop)
-    }
-
     fn frame(&self) -> Vec<u8> {
-        let turn = if self.udp.new_ports { self.sequence } else { 0 };
-        let port = FIRST_SOURCE_PORT + (turn % u32::from(u16::MAX - FIRST_SOURCE_PORT)) as u16;
-        let (from, to) = ((host_address(self.flow.host), port), (RECEIVER, flow_port(self.index)));
+        let (flow, turn) = (self.flow, self.pacer.sent % DISGUISES);
+        let (host, port) = match self.udp.spoof {
+            None => (flow.host, FIRST_SOURCE_PORT),
+            Some(Spoof::Ports) => (flow.host, FIRST_SOURCE_PORT + turn as u16),
+            Some(Spoof::Source) => (MOST_FLOWS as u32 + turn, FIRST_SOURCE_PORT),
+        };
+        let (from, to) = ((host_address(host), port), (peer_address(flow.peer), flow_port(self.index)));
         let datagram = Datagram {
             to_mac: NOBODY,
-            class: if self.flow.ecn { ECT_0 } else { 0 },
-            sequence: self.sequence,
-            len: (self.flow.size - self.udp.encapsulation.len()).into(),
+            class: if flow.ecn { ECT_0 } else { 0 },
+            sequence: self.pacer.sent,
+            len: (flow.size - encapsulation_len(flow)).into(),
             ..Datagram::new(from.into(), to.into())
         };
         let mut frame = datagram.frame();
-        frame::encapsulate(&mut frame, self.udp.encapsulation);
+        if let Some(encapsulation) = self.udp.encapsulation {
+            frame::encapsulate(&mut frame, encapsulation);
+        }
         frame
     }
-}
-
-fn sources<'a>(experiment: &'a Experiment, link: &Link) -> Vec<Source<'a>> {
-    let mut seeds = Rng::with_seed(experiment.seed);
-    let source = |(index, flow): (usize, &'a Flow)| {
-        let Traffic::Udp(udp) = &flow.traffic else { return None };
-        let gap = f64::from(link.charge(flow.size)) / udp.rate.bytes_per_sec();
-        let mut random = seeds.fork();
-        // Equal flows would otherwise send in step, and the same one would always come last.
-        let time_on = -gap * random.f64();
-        Some(Source { index, flow, udp, gap, time_on, sequence: 0, random })
-    };
-    experiment.flows.iter().enumerate().filter_map(source).collect()
 }
 
 /// Sends the experiment's UDP flows, timed from `origin`, until they end or `done` is set.
 pub(super) fn send(
     experiment: &Experiment,
-    link: &Link,
     socket: &Socket,
     origin: Instant,
     done: &AtomicBool,
 ) -> Result<Punctuality> {
-    let mut sources = sources(experiment, link);
+    let mut seeds = Rng::with_seed(experiment.scenario.seed);
+    let (mut sources, mut turns) = (Vec::new(), BinaryHeap::<Reverse<(Nanos, usize)>>::new());
+    for (index, flow) in experiment.scenario.flows.iter().enumerate() {
+        let Traffic::Udp(udp) = &flow.traffic else { continue };
+        let mut random = seeds.fork();
+        let (pacer, due) = Pacer::start(flow, udp, &mut random);
+        turns.extend((due < experiment.end_of(flow)).then_some(Reverse((due, sources.len()))));
+        sources.push(Source { index, flow, udp, pacer, random });
+    }
+
     let mut punctuality = Punctuality::default();
-    let firsts = sources.iter_mut().enumerate();
-    let mut turns: BinaryHeap<_> =
-        firsts.filter_map(|(at, source)| Some(Reverse((source.advance()?, at)))).collect();
     while let Some(&Reverse((due, at))) = turns.peek()
         && !done.load(Ordering::Relaxed)
     {
@@ -109,7 +97,9 @@ pub(super) fn send(
             }
         }
         turns.pop();
-        turns.extend(sources[at].advance().map(|due| Reverse((due, at))));
+        let Source { flow, udp, pacer, random, .. } = &mut sources[at];
+        let due = pacer.next(flow, udp, random);
+        turns.extend((due < experiment.end_of(flow)).then_some(Reverse((due, at))));
     }
     Ok(punctuality)
 }

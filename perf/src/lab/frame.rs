@@ -1,6 +1,7 @@
 //! The frames that floods send, and what the taps read from any flow's frame.
 
-use super::Encapsulation;
+use sim::Encapsulation;
+
 use super::network::flow_index;
 
 const IPV4: u16 = 0x0800;
@@ -72,7 +73,6 @@ pub(super) fn parse(frame: &[u8]) -> Option<Packet> {
 pub(super) fn encapsulate(frame: &mut Vec<u8>, encapsulation: Encapsulation) {
     let ppp_len = (frame.len() - MACS) as u16;
     let words = match encapsulation {
-        Encapsulation::None => return,
         // Version 1, type 1, session 1.
         Encapsulation::Pppoe => [PPPOE_SESSION, 0x1100, 1, ppp_len, PPP_IPV4],
         Encapsulation::QinQ => [SERVICE_TAG, 100, CUSTOMER_TAG, 200, IPV4],
@@ -89,10 +89,10 @@ mod tests {
     #[test]
     fn a_flood_reads_the_same_in_every_encapsulation_and_not_at_all_when_cut() {
         let plain = Datagram::new((host_address(0), 7).into(), (RECEIVER, flow_port(3)).into());
-        for encapsulation in [Encapsulation::None, Encapsulation::Pppoe, Encapsulation::QinQ] {
+        for encapsulation in [Encapsulation::Pppoe, Encapsulation::QinQ] {
             let mut frame = Datagram { sequence: 99, class: 3, len: 142, ..plain }.frame();
             encapsulate(&mut frame, encapsulation);
-            assert_eq!(frame.len(), 142 + usize::from(encapsulation.len()));
+            assert_eq!(frame.len(), 150);
             let packet = parse(&frame).unwrap();
             let expected = Identity { flow: 3, source_port: 7, ip_id: 0, sequence: 99 };
             assert_eq!((packet.identity, packet.payload, packet.marked), (expected, 100, true));

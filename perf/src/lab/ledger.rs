@@ -6,17 +6,19 @@ use std::ops::Range;
 
 use aqm::{Link, Nanos};
 use hdrhistogram::Histogram;
+use sim::Traffic;
 
 use super::frame::{Identity, Packet};
 use super::stream::Stream;
-use super::{Experiment, Traffic};
+use super::Experiment;
+use super::experiment::{encapsulation_len, tcp};
 
 /// A packet that has not arrived after this long may be forgotten, and so counts as lost.
 const MEMORY: Nanos = Nanos::from_secs(10);
 /// The lateness that the router's shaper makes up afterwards.
 const SHAPER_CREDIT: Nanos = Nanos::from_millis(4);
-const SHORTEST_STEP: Nanos = Nanos::from_millis(500);
-const MOST_STEPS: u64 = 200;
+const MOST_STEPS: u64 = 1000;
+const ETHERNET_HEADER: u16 = 14;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Mean {
@@ -78,22 +80,19 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(experiment: &Experiment, link: Link) -> Self {
-        let step = Nanos(experiment.duration.0 / MOST_STEPS).max(SHORTEST_STEP);
-        let steps = (experiment.duration.0 / step.0) as usize;
-        let accounts = experiment.flows.iter().map(|flow| Account {
-            is_tcp: flow.rtt().is_some(),
-            is_bulk: flow.is_bulk(),
-            link_header: match &flow.traffic {
-                Traffic::Tcp(_) => 14,
-                Traffic::Udp(udp) => 14 + udp.encapsulation.len(),
-            },
+    pub fn new(Experiment { scenario, link }: &Experiment) -> Self {
+        let step = Nanos(scenario.duration.0 / MOST_STEPS).max(scenario.sample);
+        let steps = (scenario.duration.0 / step.0) as usize;
+        let accounts = scenario.flows.iter().map(|flow| Account {
+            is_tcp: tcp(flow).is_some(),
+            is_bulk: matches!(flow.traffic, Traffic::Bulk(_)),
+            link_header: ETHERNET_HEADER + encapsulation_len(flow),
             payload_by_step: vec![0; steps],
             ..Account::default()
         });
         Self {
-            link,
-            measured: experiment.warm_up..experiment.duration,
+            link: *link,
+            measured: scenario.warm_up..scenario.duration,
             step,
             accounts: accounts.collect(),
             bulk_delay_us: Histogram::new(3).expect("three digits are allowed"),

@@ -1,10 +1,29 @@
 //! A contest that a few options describe.
 
+use std::str::FromStr;
+
+use anyhow::{Result, bail, ensure};
 use aqm::{Nanos, Rate};
+use sim::Source;
 
-use super::{CongestionControl, Encapsulation, Experiment, FULL_FRAME, Flow, Tcp, Traffic, Udp};
+use super::experiment::{FULL_FRAME, MOST_FLOWS};
 
-/// Bulk TCP and constant UDP, each flow from its own host and from start to end.
+/// One of Linux's congestion controls, by name.
+#[derive(Clone, Copy, Debug)]
+pub struct CongestionControl(&'static str);
+
+impl FromStr for CongestionControl {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match ["reno", "cubic", "bbr"].into_iter().find(|name| name.eq_ignore_ascii_case(text)) {
+            Some(name) => Ok(Self(name)),
+            None => bail!("there is no congestion control \"{text}\"\nuse reno, cubic or bbr"),
+        }
+    }
+}
+
+/// Bulk TCP and constant UDP in full frames, each flow from its own host and from start to end.
 #[derive(Clone, Copy, Debug)]
 pub struct Mix<'a> {
     /// The bottleneck's rate.
@@ -24,32 +43,28 @@ pub struct Mix<'a> {
 }
 
 impl Mix<'_> {
-    /// The experiment, under the default discipline.
-    pub fn experiment(&self) -> Experiment {
+    /// The scenario file that says the same.
+    pub fn source(&self) -> Result<Source> {
+        let Self { rate, ecn, duration, .. } = self;
+        let count = self.tcp_flows + self.floods.len();
+        ensure!(
+            (1..=MOST_FLOWS).contains(&count),
+            "the lab cannot run {count} flows\nuse from 1 to {MOST_FLOWS}"
+        );
         let tcp = self.controls.iter().cycle().zip(self.rtts.iter().cycle()).take(self.tcp_flows);
-        let tcp = tcp.map(|(&control, &rtt)| Tcp { control, rtt, window: None, transfers: None });
-        let udp = self.floods.iter().map(|&rate| Udp {
-            rate,
-            poisson: false,
-            on_off: None,
-            encapsulation: Encapsulation::None,
-            new_ports: false,
+        let tcp = tcp.map(|(control, rtt)| {
+            format!("kind = '{}'\nrtt = '{rtt}'\ninitial_window = 10", control.0)
         });
-        let flows = tcp.map(Traffic::Tcp).chain(udp.map(Traffic::Udp)).enumerate();
-        let flows = flows.map(|(host, traffic)| Flow {
-            traffic,
-            host,
-            ecn: self.ecn,
-            size: FULL_FRAME,
-            start: Nanos::ZERO,
-            stop: self.duration,
+        let udp = self.floods.iter().map(|rate| format!("kind = 'udp'\nrate = '{rate}'"));
+        let flows = tcp.chain(udp).map(|keys| {
+            format!("[[flow]]\npath = ['a', 'b']\nsize = {FULL_FRAME}\necn = {ecn}\n{keys}\n")
         });
-        Experiment {
-            egress: toml::Table::from_iter([("rate".into(), self.rate.to_string().into())]),
-            flows: flows.collect(),
-            duration: self.duration,
-            warm_up: Nanos(self.duration.0 / 4),
-            seed: 1,
-        }
+        let text = format!(
+            "title = 'Real TCP through Fairway'\nduration = '{duration}'\nwarm_up = '{}'\n\
+             [[link]]\nfrom = 'a'\nto = 'b'\negress.rate = '{rate}'\n{}",
+            Nanos(duration.0 / 4),
+            flows.collect::<String>()
+        );
+        Ok(Source::new("the options, as a scenario", text))
     }
 }

@@ -2,6 +2,7 @@
 
 mod delay_line;
 mod experiment;
+mod figures;
 mod flood;
 mod frame;
 mod ledger;
@@ -11,7 +12,6 @@ mod network;
 mod outcome;
 mod ping;
 mod session;
-mod shares;
 mod stream;
 mod table;
 mod tap;
@@ -25,11 +25,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::sched::sched_setaffinity;
 use nix::unistd::Pid;
 
-pub use experiment::{
-    CongestionControl, Encapsulation, Experiment, FULL_FRAME, Flow, Tcp, Traffic, Udp,
-};
+pub use experiment::Experiment;
 pub use machine::Machine;
-pub use mix::Mix;
+pub use mix::{CongestionControl, Mix};
 pub use outcome::{Completions, Delay, FlowOutcome, Outcome, Ping, Series};
 pub use table::Summary;
 
@@ -49,8 +47,7 @@ pub struct Interrupted;
 /// Setting `stop` ends it with [`Interrupted`]. However it ends, it leaves nothing behind.
 /// It shows its progress on standard error, if that is a terminal.
 pub fn run(experiments: &[Experiment], fairway: &Path, stop: &AtomicBool) -> Result<Vec<Outcome>> {
-    experiments.iter().try_for_each(Experiment::check)?;
-    let total = experiments.iter().map(|each| session::IDLE + each.duration.into());
+    let total = experiments.iter().map(|each| session::IDLE + each.scenario.duration.into());
     let template = "{prefix:.bold} {bar:30.cyan/blue} {percent:>3}%  {msg}";
     let progress = ProgressBar::new(total.map(|span| span.as_millis() as u64).sum())
         .with_style(ProgressStyle::with_template(template)?.progress_chars("━╸─"))
@@ -58,7 +55,7 @@ pub fn run(experiments: &[Experiment], fairway: &Path, stop: &AtomicBool) -> Res
     on_own_thread(|| {
         raise_priority();
         let runs = experiments.iter().enumerate().map(|(index, experiment)| {
-            let discipline = experiment.bottleneck()?.0.discipline();
+            let discipline = experiment.discipline();
             progress.set_prefix(format!("{}/{} {discipline:8}", index + 1, experiments.len()));
             progress.set_message("starting the router");
             run_one(experiment, fairway, stop, &progress)
@@ -73,10 +70,9 @@ fn run_one(
     stop: &AtomicBool,
     progress: &ProgressBar,
 ) -> Result<Outcome> {
-    let (egress, link) = experiment.bottleneck()?;
     let (worker_core, host_cores) = share_cores()?;
-    let network = Network::new(&experiment.flows)?;
-    let file = network::router_file(&experiment.egress, worker_core)?;
+    let network = Network::new(&experiment.scenario.flows)?;
+    let file = network::router_file(&experiment.scenario.links[0].egress_table, worker_core)?;
     let mut router = Router::start(fairway, &network.router, &file)?;
     router.raise_priority();
 
@@ -84,8 +80,8 @@ fn run_one(
     let measurement = network.senders.enter(|| {
         sched_setaffinity(THIS_THREAD, &host_cores)?;
         run_in_real_time();
-        session::measure(experiment, link, stage)
+        session::measure(experiment, stage)
     })?;
     router.stop()?;
-    Ok(Outcome::new(experiment, &egress, &link, measurement))
+    Ok(figures::outcome(experiment, measurement))
 }

@@ -10,8 +10,9 @@ use std::fs::File;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
+use sim::Flow;
 
-use super::{Flow, Tcp, Traffic};
+use super::experiment::tcp;
 use crate::rig::Namespace;
 
 const SENDER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -20,16 +21,18 @@ pub(super) const HOST_INTERFACE: &str = "eth0";
 const FIRST_PORT: u16 = 10_000;
 const SENDER_MAC: &str = "02:00:00:00:00:01";
 const RECEIVER_MAC: &str = "02:00:00:00:00:02";
-const FLOW_NETWORK: &str = "198.19.0.0/16";
+const HOST_NETWORK: &str = "198.19.0.0/16";
 const FIRST_HOST: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
-const CAPPED: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 0);
+const PEER_NETWORK: &str = "198.18.128.0/17";
+const FIRST_PEER: Ipv4Addr = Ipv4Addr::new(198, 18, 128, 1);
+const LINUX_INITIAL_WINDOW: u32 = 10;
 /// Least, first and most. Linux grows a buffer only as its window needs, so the most can be so
 /// large that only the router holds a flow back.
 const SOCKET_BUFFERS: &str = "4096 131072 268435456";
 
 /// The address that a sending host has.
-pub(super) fn host_address(host: usize) -> Ipv4Addr {
-    Ipv4Addr::from_bits(FIRST_HOST.to_bits() + host as u32)
+pub(super) fn host_address(host: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(FIRST_HOST.to_bits() + host)
 }
 
 /// The port that the flow at `index` sends to, by which every part of the lab knows its packets.
@@ -42,9 +45,9 @@ pub(super) fn flow_index(port: u16) -> usize {
     port.wrapping_sub(FIRST_PORT).into()
 }
 
-/// The address that a flow sends to. Linux caps a window by route, so each cap has its own.
-pub(super) fn receiver_address(tcp: &Tcp) -> Ipv4Addr {
-    tcp.window.map_or(RECEIVER, |window| Ipv4Addr::from_bits(CAPPED.to_bits() + u32::from(window)))
+/// The address that a receiving host has.
+pub(super) fn peer_address(peer: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(FIRST_PEER.to_bits() + peer)
 }
 
 pub(super) struct Network {
@@ -84,22 +87,24 @@ impl Network {
         // Neighbours are static, since the bottleneck may drop ARP like anything else.
         receivers.ip(&format!("neighbor add {SENDER} lladdr {SENDER_MAC} dev eth0"))?;
         senders.ip(&format!("neighbor add {RECEIVER} lladdr {RECEIVER_MAC} dev eth0"))?;
-        let capped = flows.iter().filter_map(|flow| match &flow.traffic {
-            Traffic::Tcp(tcp) => Some((receiver_address(tcp), tcp.window?)),
-            Traffic::Udp(_) => None,
-        });
-        for (address, window) in capped.collect::<BTreeMap<_, _>>() {
-            receivers.ip(&format!("address add {address} dev eth0"))?;
-            let metrics = format!("cwnd lock {window} initcwnd {}", window.min(10));
-            senders.ip(&format!("route add {address} via {RECEIVER} {metrics}"))?;
+        receivers.ip(&format!("route add local {PEER_NETWORK} dev lo"))?;
+        senders.ip(&format!("route add {PEER_NETWORK} via {RECEIVER}"))?;
+        let windows = flows.iter().filter_map(|flow| Some((flow.peer, tcp(flow)?)));
+        for (peer, tcp) in windows.collect::<BTreeMap<_, _>>() {
+            let metrics = match (tcp.window, tcp.initial_window) {
+                (None, LINUX_INITIAL_WINDOW) => continue,
+                (None, first) => format!("initcwnd {first}"),
+                (Some(most), first) => format!("initcwnd {} cwnd lock {most}", first.min(most)),
+            };
+            senders.ip(&format!("route add {} via {RECEIVER} {metrics}", peer_address(peer)))?;
         }
-        senders.ip(&format!("route add local {FLOW_NETWORK} dev lo"))?;
+        senders.ip(&format!("route add local {HOST_NETWORK} dev lo"))?;
         // Keeps a sender from filling its whole buffer with data that it cannot send yet.
         senders.sysctl("ipv4.tcp_notsent_lowat", "131072")?;
 
         let acks_to_senders = senders.tun("acks")?;
         let acks_from_receivers = receivers.tun("acks")?;
-        receivers.ip(&format!("route add {FLOW_NETWORK} dev acks"))?;
+        receivers.ip(&format!("route add {HOST_NETWORK} dev acks"))?;
         Ok(Self { senders, router, receivers, acks_from_receivers, acks_to_senders })
     }
 }

@@ -1,5 +1,6 @@
 //! The course of a run: idle ping, warm-up, measurement, and the wait for what is still queued.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
@@ -8,15 +9,15 @@ use std::time::{Duration, Instant, SystemTime};
 use std::{panic, process};
 
 use anyhow::{Context, Result, ensure};
-use aqm::Link;
 use indicatif::ProgressBar;
+use sim::Scenario;
 
 use super::ledger::Ledger;
 use super::machine::{self, CpuTimes};
 use super::network::{HOST_INTERFACE, Network};
 use super::ping::Pinger;
 use super::tap::Taps;
-use super::transfers::{Completion, Transfers};
+use super::transfers::{Transfer, Transfers};
 use super::{Experiment, Interrupted, Machine, Ping, delay_line, flood};
 use crate::rig::Router;
 
@@ -39,7 +40,7 @@ pub(super) struct Observations {
     pub ping_loaded: Ping,
     /// When each answered ping left, counted from the flows' start, and its round trip.
     pub pings: Vec<(Duration, Duration)>,
-    pub completions: Vec<Completion>,
+    pub transfers: Vec<Transfer>,
     pub machine: Machine,
 }
 
@@ -67,25 +68,23 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 /// Runs the experiment's traffic. The calling thread must be in the senders' namespace.
 pub(super) fn measure(
     experiment: &Experiment,
-    link: Link,
     stage: Stage<'_>,
 ) -> Result<Measurement> {
-    let network = stage.network;
-    let delays: Vec<Duration> =
-        experiment.flows.iter().map(|flow| flow.rtt().unwrap_or_default().into()).collect();
+    let (network, scenario) = (stage.network, &experiment.scenario);
+    let delays: Vec<Duration> = scenario.flows.iter().map(|flow| flow.rtt.into()).collect();
     let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
     let (taps, frames) = (Taps::new(network)?, network.senders.frame_socket(HOST_INTERFACE)?);
-    let (transfers, pinger) = (Transfers::new(network, &experiment.flows)?, Pinger::new(network)?);
-    let (ledger, done) = (Mutex::new(Ledger::new(experiment, link)), AtomicBool::new(false));
+    let (transfers, pinger) = (Transfers::new(network, experiment)?, Pinger::new(network)?);
+    let (ledger, done) = (Mutex::new(Ledger::new(experiment)), AtomicBool::new(false));
     let (origin, wall_origin) = (Instant::now() + IDLE, SystemTime::now() + IDLE);
     let session = Session { stage, transfers, pinger, ledger: &ledger, origin, wall_origin };
 
     let mut hosts = thread::scope(|scope| {
         let ending = SetOnDrop(&done);
         let line = scope.spawn(|| delay_line::carry(from, to, &delays, &done));
-        let floods = scope.spawn(|| flood::send(experiment, &link, &frames, origin, &done));
+        let floods = scope.spawn(|| flood::send(experiment, &frames, origin, &done));
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
-        let hosts = session.run(experiment);
+        let hosts = session.run(scenario);
         drop(ending);
         let acks_late = join(line).context("the delay line failed")?.late_fraction();
         let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
@@ -94,7 +93,7 @@ pub(super) fn measure(
         anyhow::Ok(hosts)
     })?;
     let ledger = ledger.into_inner().expect("no holder panics");
-    let measured = experiment.duration - experiment.warm_up;
+    let measured = scenario.duration - scenario.warm_up;
     let link_stalled = ledger.stalled.as_secs_f64() / measured.as_secs_f64();
     hosts.machine = Machine { link_stalled, ..hosts.machine }.judged();
     Ok(Measurement { ledger, hosts })
@@ -113,12 +112,12 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    fn run(mut self, experiment: &Experiment) -> Result<Observations> {
+    fn run(mut self, scenario: &Scenario) -> Result<Observations> {
         let processes = [process::id(), self.stage.router.id()];
         let idle = self.phase("idle ping", self.origin)?;
-        self.phase("warming up", self.origin + experiment.warm_up.into())?;
+        self.phase("warming up", self.origin + scenario.warm_up.into())?;
         let before = processes.map(CpuTimes::of);
-        let loaded = self.phase("measuring", self.origin + experiment.duration.into())?;
+        let loaded = self.phase("measuring", self.origin + scenario.duration.into())?;
         let [[hosts_busy, hosts_waiting], [_, router_waiting]] =
             [0, 1].map(|at| CpuTimes::of(processes[at]).worst_since(&before[at]));
         self.drain(loaded.end)?;
@@ -136,7 +135,7 @@ impl Session<'_> {
             ping_idle: Ping::of(self.pinger.round_trips(idle)),
             ping_loaded: Ping::of(self.pinger.round_trips(loaded)),
             pings: pings.collect(),
-            completions: self.transfers.completions,
+            transfers: self.transfers.short,
             machine: Machine {
                 hosts_busy,
                 hosts_waiting,
@@ -150,7 +149,7 @@ impl Session<'_> {
     /// Runs until `end`, and returns the numbers of the pings sent meanwhile.
     fn phase(&mut self, name: &str, end: Instant) -> Result<Range<usize>> {
         let first_probe = self.pinger.sent();
-        let mut recent = std::collections::VecDeque::new();
+        let mut recent = VecDeque::new();
         while Instant::now() < end {
             let start = Instant::now();
             recent.push_back((start, self.ledger().delivered));

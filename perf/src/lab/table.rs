@@ -4,6 +4,7 @@ use std::fmt;
 
 use aqm::Rate;
 use comfy_table::{CellAlignment, Table, presets};
+use sim::Kind;
 
 use super::{FlowOutcome, Outcome};
 
@@ -43,7 +44,7 @@ const FIGURES: &[Figure] = &[
     }),
     ("Largest flood, of its share", "1×", |run| times(run.flood_multiple)),
     ("Goodput, Mbit/s", "", |run| Some(format!("{:.1}", run.goodput_bps / 1e6))),
-    ("  of the most possible", "100%", |run| percent(Some(run.goodput_bps / run.max_goodput_bps))),
+    ("  of the most possible", "100%", |run| percent(Some(run.utilisation))),
     ("Bulk TCP's queueing delay", "low", |run| millis(run.bulk_delay.map(|delay| delay.mean_ms))),
     ("  99th percentile", "", |run| millis(run.bulk_delay.map(|delay| delay.p99_ms))),
     ("Ping under load, median", "low", |run| millis(run.ping_loaded.median_ms)),
@@ -52,8 +53,8 @@ const FIGURES: &[Figure] = &[
         let ping = &run.ping_loaded;
         percent((ping.sent > 0).then(|| ping.lost as f64 / ping.sent as f64))
     }),
-    ("Worst loss of a modest flow", "0%", |run| {
-        run.modest_loss().map(|loss| format!("{:.2}%", loss * 100.0))
+    ("Loss of flows under their share", "0%", |run| {
+        run.under_share_loss.map(|loss| format!("{:.2}%", loss * 100.0))
     }),
     ("Short transfers, median", "low", |run| millis(run.transfers.as_ref()?.median_ms)),
     ("  99th percentile", "", |run| millis(run.transfers.as_ref()?.p99_ms)),
@@ -72,11 +73,16 @@ impl Summary<'_> {
     /// The contest, in a sentence.
     pub(super) fn contest(&self) -> String {
         let Some(run) = self.0.first() else { return String::new() };
-        let count = |(kind, name)| match run.flows.iter().filter(|flow| flow.kind == kind).count() {
-            0 => None,
-            count => Some(format!("{count} {name}")),
+        let count = |(kinds, name): (&[Kind], _)| {
+            let count = run.flows.iter().filter(|flow| kinds.contains(&flow.kind)).count();
+            (count > 0).then(|| format!("{count} {name}"))
         };
-        let kinds = [("reno", "Reno"), ("cubic", "CUBIC"), ("bbr", "BBR"), ("udp", "UDP")];
+        let kinds = [
+            (&[Kind::Reno, Kind::Sack][..], "Reno"),
+            (&[Kind::Cubic], "CUBIC"),
+            (&[Kind::Bbr], "BBR"),
+            (&[Kind::Udp], "UDP"),
+        ];
         let kinds: Vec<_> = kinds.into_iter().filter_map(count).collect();
         let rtts = run.flows.iter().filter_map(|flow| flow.rtt_ms);
         let rtts = match rtts.clone().reduce(f64::min).zip(rtts.reduce(f64::max)) {
@@ -123,22 +129,16 @@ impl FlowOutcome {
         [
             (index + 1).to_string(),
             self.label.clone(),
-            or_dash(self.rtt_ms.map(|rtt| format!("{rtt} ms"))),
+            or_dash(self.rtt_ms.map(|rtt| format!("{} ms", (rtt * 10.0).round() / 10.0))),
             format!("{:.2}", self.goodput_bps / 1e6),
             or_dash(times(self.multiple())),
-            or_dash(percent(self.loss())),
+            or_dash(percent(self.loss)),
             or_dash(millis(self.delay_ms)),
         ]
     }
 }
 
 impl Outcome {
-    /// The worst loss among the flows that ask for less than their share.
-    pub(super) fn modest_loss(&self) -> Option<f64> {
-        let modest = self.flows.iter().filter(|flow| flow.under_share);
-        modest.filter_map(FlowOutcome::loss).reduce(f64::max)
-    }
-
     fn flow_table(&self) -> Table {
         let fastest = self.flows.iter().map(|flow| flow.goodput_bps).fold(1.0, f64::max);
         let mut flows = table(FLOW_HEADER.into_iter().chain([""]), &[1, FLOW_HEADER.len()]);

@@ -12,10 +12,13 @@ use aqm::Nanos;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use fastrand::Rng;
+use sim::{Flow, Kind, Traffic};
 use socket2::{Domain, Socket, Type};
 
-use super::network::{Network, flow_port, host_address, receiver_address};
-use super::{Flow, Tcp, Traffic};
+use super::Experiment;
+use super::experiment::tcp;
+use super::network::{Network, flow_port, host_address, peer_address};
 
 const CHUNK: usize = 64 * 1024;
 /// Ethernet, IPv4 and TCP without options, which is what an MSS leaves out.
@@ -29,7 +32,8 @@ enum Role {
     Bulk,
     /// Has `left` bytes to write, and then waits for the receiver to hang up.
     Short {
-        start: Nanos,
+        /// An index into [`Transfers::short`].
+        number: usize,
         left: u64,
     },
 }
@@ -42,15 +46,17 @@ struct End {
 
 #[derive(Clone, Copy)]
 enum Action {
-    Open(Role),
+    Start,
+    Transfer(u64),
     Stop,
 }
 
-/// A short transfer that the receiver has confirmed.
-pub(super) struct Completion {
+/// One short transfer.
+pub(super) struct Transfer {
     pub flow: usize,
     pub start: Nanos,
-    pub took: Nanos,
+    /// From the SYN to the receiver's answer to the last byte, if that came.
+    pub took: Option<Nanos>,
 }
 
 pub(super) struct Transfers<'a> {
@@ -64,12 +70,14 @@ pub(super) struct Transfers<'a> {
     /// Linux has no socket option for ECN. It reads this sysctl as a connection opens.
     ecn_switch: File,
     chunk: Vec<u8>,
-    pub completions: Vec<Completion>,
+    /// Those that have started.
+    pub short: Vec<Transfer>,
 }
 
 impl<'a> Transfers<'a> {
     /// Listens for every TCP flow, and starts none. Serve it from the senders' namespace.
-    pub fn new(network: &Network, flows: &'a [Flow]) -> Result<Self> {
+    pub fn new(network: &Network, experiment: &'a Experiment) -> Result<Self> {
+        let flows = &experiment.scenario.flows;
         // Three sockets a flow soon pass the usual soft limit of 1024.
         let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
         setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
@@ -77,40 +85,23 @@ impl<'a> Transfers<'a> {
         let ecn_switch = || Ok(File::options().write(true).open("/proc/sys/net/ipv4/tcp_ecn")?);
         let mut transfers = Self {
             flows,
-            agenda: Vec::new(),
+            agenda: agenda(experiment),
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             ends: HashMap::new(),
             next_token: 0,
             ecn_switch: network.senders.enter(ecn_switch)?,
             chunk: vec![0; CHUNK],
-            completions: Vec::new(),
+            short: Vec::new(),
         };
         network.receivers.enter(|| {
-            flows.iter().enumerate().try_for_each(|(index, flow)| match &flow.traffic {
-                Traffic::Tcp(tcp) => transfers.prepare(index, flow, tcp),
-                Traffic::Udp(_) => Ok(()),
-            })
-        })?;
-        transfers.agenda.sort_by_key(|&(time, ..)| time);
-        transfers.agenda.reverse();
-        Ok(transfers)
-    }
-
-    fn prepare(&mut self, index: usize, flow: &Flow, tcp: &Tcp) -> Result<()> {
-        let listener = tcp_socket(tcp, Ipv4Addr::UNSPECIFIED, flow_port(index))?;
-        listener.listen(i32::MAX)?;
-        match &tcp.transfers {
-            None => self.agenda.extend([
-                (flow.start, index, Action::Open(Role::Bulk)),
-                (flow.stop, index, Action::Stop),
-            ]),
-            Some(transfers) => {
-                self.agenda.extend(transfers.iter().map(|&(start, left)| {
-                    (start, index, Action::Open(Role::Short { start, left }))
-                }))
+            for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| tcp(flow).is_some()) {
+                let socket = tcp_socket(flow, Ipv4Addr::UNSPECIFIED, flow_port(index))?;
+                socket.listen(i32::MAX)?;
+                transfers.watch(End { socket, flow: index, role: Role::Listener })?;
             }
-        }
-        self.watch(End { socket: listener, flow: index, role: Role::Listener })
+            Ok(())
+        })?;
+        Ok(transfers)
     }
 
     /// Whether a short transfer is under way.
@@ -129,7 +120,11 @@ impl<'a> Transfers<'a> {
             }
             self.agenda.pop();
             match action {
-                Action::Open(role) => self.open(flow, role)?,
+                Action::Start => self.open(flow, Role::Bulk)?,
+                Action::Transfer(left) => {
+                    self.short.push(Transfer { flow, start: elapsed(origin), took: None });
+                    self.open(flow, Role::Short { number: self.short.len() - 1, left })?;
+                }
                 Action::Stop => self.ends.retain(|_, end| end.flow != flow),
             }
         }
@@ -176,14 +171,14 @@ impl<'a> Transfers<'a> {
                 }
             }
             Role::Bulk => drop(socket.write(&self.chunk)?),
-            &mut Role::Short { start, left: 0 } => {
+            &mut Role::Short { number, left: 0 } => {
                 if let Some(error) = socket.take_error()?
                     && error.kind() == ErrorKind::TimedOut
                 {
                     return Err(error.into());
                 }
-                let took = Nanos(origin.elapsed().as_nanos() as u64) - start;
-                self.completions.push(Completion { flow, start, took });
+                let transfer = &mut self.short[number];
+                transfer.took = Some(elapsed(origin) - transfer.start);
                 self.ends.remove(&token);
             }
             Role::Short { left, .. } => {
@@ -202,11 +197,10 @@ impl<'a> Transfers<'a> {
 
     fn open(&mut self, index: usize, role: Role) -> Result<()> {
         let flow = &self.flows[index];
-        let Traffic::Tcp(tcp) = &flow.traffic else { unreachable!("only TCP is on the agenda") };
-        let socket = tcp_socket(tcp, host_address(flow.host), 0)?;
+        let socket = tcp_socket(flow, host_address(flow.host), 0)?;
         socket.set_tcp_mss((flow.size - BARE_HEADERS).into())?;
         self.ecn_switch.write_at(if flow.ecn { b"1" } else { b"0" }, 0)?;
-        match socket.connect(&SocketAddr::from((receiver_address(tcp), flow_port(index))).into()) {
+        match socket.connect(&SocketAddr::from((peer_address(flow.peer), flow_port(index))).into()) {
             Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => {
                 Err(error).with_context(|| format!("flow {} cannot connect", index + 1))
             }
@@ -228,9 +222,42 @@ impl<'a> Transfers<'a> {
     }
 }
 
-fn tcp_socket(tcp: &Tcp, address: Ipv4Addr, port: u16) -> Result<Socket> {
+fn elapsed(origin: Instant) -> Nanos {
+    Nanos(origin.elapsed().as_nanos() as u64)
+}
+
+/// Everything that the TCP flows do, last first.
+fn agenda(experiment: &Experiment) -> Vec<(Nanos, usize, Action)> {
+    let mut random = Rng::with_seed(experiment.scenario.seed.rotate_left(32));
+    let mut agenda = Vec::new();
+    for (index, flow) in experiment.scenario.flows.iter().enumerate() {
+        let (mut time, end) = (flow.start, experiment.end_of(flow));
+        match flow.traffic {
+            Traffic::Bulk(_) if time < end => {
+                agenda.extend([(time, index, Action::Start), (end, index, Action::Stop)]);
+            }
+            Traffic::Transfers(_, short) => loop {
+                time += short.gap(&mut random);
+                if time >= end {
+                    break;
+                }
+                agenda.push((time, index, Action::Transfer(short.size(&mut random))));
+            },
+            _ => {}
+        }
+    }
+    agenda.sort_by_key(|&(time, ..)| time);
+    agenda.reverse();
+    agenda
+}
+
+fn tcp_socket(flow: &Flow, address: Ipv4Addr, port: u16) -> Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
-    let name = tcp.control.as_str();
+    let name = match flow.kind {
+        Kind::Cubic => "cubic",
+        Kind::Bbr => "bbr",
+        _ => "reno",
+    };
     socket.set_tcp_congestion(name.as_bytes()).with_context(|| {
         format!("this kernel does not offer {name}\nload it with `sudo modprobe tcp_{name}`")
     })?;
