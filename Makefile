@@ -2,11 +2,14 @@
 
 CARGO   := scripts/cargo.sh
 AS_ROOT := $(CURDIR)/scripts/as-root.sh
-FAIRWAY := $(or $(CARGO_TARGET_DIR),target)/release/fairway
+TARGET  := $(or $(CARGO_TARGET_DIR),target)
+FAIRWAY := $(TARGET)/release/fairway
+# `make run` compares these, unless ARGS picks its own runs.
+COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fair)
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run test test-vfio papers ns2 bench lint
+.PHONY: help build run contests test test-vfio papers ns2 bench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -17,7 +20,11 @@ build: ## Build target/release/fairway
 
 run: build ## Watch real TCP flows share a bottleneck through the router
 	@scripts/setup.sh lab
-	@"$(AS_ROOT)" $(FAIRWAY) lab $(ARGS)
+	@"$(AS_ROOT)" $(FAIRWAY) lab $(COMPARE) --report $(TARGET)/lab.html $(ARGS)
+
+contests: build ## Run the real-TCP contests, and print each figure against its bound
+	@scripts/setup.sh lab
+	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
 	@scripts/setup.sh build lab

@@ -1,26 +1,34 @@
 //! `fairway lab`.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
-use aqm::{DisciplineName, Nanos, Rate};
-use perf::lab::{self, CongestionControl, Experiment, Interrupted, Mix, Summary};
+use aqm::{Nanos, Rate};
+use perf::lab::{self, CongestionControl, Experiment, Mix, Summary};
+use sim::Source;
 
+use crate::variants::Variants;
 use crate::{BAD_INPUT, output};
-
-/// As a shell reports a command that Ctrl-C ended.
-const INTERRUPTED: u8 = 130;
 
 #[derive(clap::Args)]
 #[command(args_override_self = true)]
 pub struct Args {
-    /// The bottleneck's queue disciplines, each run in turn
-    #[arg(long, value_delimiter = ',', value_name = "LIST", action = clap::ArgAction::Set)]
-    discipline: Vec<DisciplineName>,
-    /// Print JSON instead of tables
+    /// A scenario file with one link, as `sim` takes
+    #[arg(conflicts_with = "MixArgs")]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    variants: Variants,
+    /// Print JSON instead of tables: one object, or a list of them for several runs
     #[arg(long)]
     json: bool,
+    /// Also write a self-contained HTML report, with plots
+    #[arg(long, value_name = "OUT.html")]
+    report: Option<PathBuf>,
+    /// Also write the report's main plot
+    #[arg(long, value_name = "OUT.svg")]
+    plot: Option<PathBuf>,
     #[command(flatten)]
     mix: MixArgs,
 }
@@ -55,7 +63,7 @@ struct MixArgs {
 const RTTS: &str = "10ms,20ms,40ms,60ms,100ms,150ms,200ms";
 
 impl MixArgs {
-    fn experiment(&self) -> Experiment {
+    fn source(&self) -> Result<Source> {
         let floods = match (self.flows, &self.flood[..]) {
             (None, []) => [1, 2, 4].map(|part| Rate(self.rate.0 / part)).into(),
             (_, rates) => rates.to_vec(),
@@ -69,27 +77,41 @@ impl MixArgs {
             ecn: self.ecn,
             duration: self.duration,
         };
-        mix.experiment()
+        mix.source()
     }
 }
 
 pub fn run(args: &Args, stop: &AtomicBool) -> Result<ExitCode> {
-    let experiment = args.mix.experiment();
-    let experiments = match &args.discipline[..] {
-        [] => vec![experiment],
-        names => names.iter().map(|&name| experiment.under(name)).collect(),
+    let source = match &args.file {
+        Some(file) => Source::read(file)?,
+        None => match args.mix.source() {
+            Ok(source) => source,
+            Err(error) => {
+                eprintln!("error: {error:#}");
+                return Ok(ExitCode::from(BAD_INPUT));
+            }
+        },
     };
-    if let Err(error) = experiments.iter().try_for_each(Experiment::check) {
-        eprintln!("error: {error:#}");
-        return Ok(ExitCode::from(BAD_INPUT));
-    }
-    let outcomes = match lab::run(&experiments, &std::env::current_exe()?, stop) {
-        Err(error) if error.is::<Interrupted>() => return Ok(ExitCode::from(INTERRUPTED)),
-        outcomes => outcomes?,
-    };
+    let runs = args.variants.runs(&source)?.into_iter();
+    let experiments = runs.map(|(case, changes)| Experiment::new(&source, &changes, case));
+    let experiments = experiments.collect::<Result<Vec<_>, _>>()?;
+    let outcomes = lab::run(&experiments, &std::env::current_exe()?, stop)?;
+
+    // The results come first, so that a report that cannot be written does not lose them.
+    let summary = Summary(&outcomes);
     match &outcomes[..] {
-        [only] => output::print_either(args.json, only, Summary(&outcomes))?,
-        _ => output::print_either(args.json, &outcomes, Summary(&outcomes))?,
+        [only] => output::print_either(args.json, only, &summary)?,
+        _ => output::print_either(args.json, &outcomes, &summary)?,
+    }
+    args.plot.as_ref().map_or(Ok(()), |path| summary.save_main_plot(path))?;
+    if let Some(path) = &args.report {
+        summary.page().save(path)?;
+        if !args.json {
+            output::print(format!(
+                "\nThe report, with plots: {}",
+                std::path::absolute(path)?.display()
+            ))?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -2,6 +2,7 @@
 
 mod bench;
 mod check;
+mod contests;
 mod devices;
 mod doctor;
 mod lab;
@@ -11,6 +12,7 @@ mod run;
 mod signals;
 mod sim;
 mod stats;
+mod variants;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -21,6 +23,8 @@ use control::Client;
 use control::config::RouterConfig;
 
 const BAD_INPUT: u8 = 2;
+/// As a shell reports a command that Ctrl-C ended.
+const INTERRUPTED: u8 = 130;
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -56,6 +60,8 @@ enum Command {
     Stats(stats::Args),
     /// Send real Linux TCP through the real router, in namespaces of its own
     Lab(lab::Args),
+    /// Run the lab's contests, and print each figure against its bound
+    Contests(contests::Args),
     /// Run a scenario in the packet-level simulator
     Sim(sim::Args),
     /// Simulate the papers' experiments, and print paper against measured
@@ -86,6 +92,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Doctor { file } => return doctor::run(&file),
         Command::Stats(args) => stats::run(&args)?,
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
+        Command::Contests(args) => contests::run(&args, signals::stop_flag()?)?,
         Command::Sim(args) => sim::run(&args)?,
         Command::Papers(args) => papers::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
@@ -95,6 +102,9 @@ fn execute(command: Command) -> Result<ExitCode> {
 
 fn main() -> ExitCode {
     execute(Arguments::parse().command).unwrap_or_else(|error| {
+        if error.is::<perf::lab::Interrupted>() {
+            return ExitCode::from(INTERRUPTED);
+        }
         eprintln!("error: {error:#}");
         if error.is::<settings::Error>() { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
     })

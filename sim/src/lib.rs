@@ -16,13 +16,13 @@ mod outcome;
 mod scenario;
 mod tcp;
 
-pub use engine::run;
+pub use engine::{Pacer, run};
 pub use fairness::{jain, max_min};
 pub use outcome::{
     Delay, FlowOutcome, GroupOutcome, GroupSeries, LinkFlow, LinkGroup, LinkOutcome, LinkSeries,
     Outcome, Series,
 };
 pub use scenario::{
-    Case, Changes, Expectation, Flow, Kind, Link, Pattern, Scenario, Source, Spoof, Tcp, Traffic,
-    Transfers, Udp,
+    Case, Changes, Encapsulation, Expectation, Flow, Kind, Link, Pattern, Scenario, Source, Spoof,
+    Tcp, Traffic, Transfers, Udp,
 };

@@ -28,11 +28,18 @@ const ENCAPSULATION: u16 = 8;
 pub struct Experiment {
     pub(super) scenario: Scenario,
     pub(super) link: Link,
+    pub(super) name: String,
 }
 
 impl Experiment {
     /// Reads a scenario with `changes`, and refuses what the lab cannot do. Needs no privilege.
-    pub fn new(source: &Source, changes: &Changes) -> Result<Self, settings::Error> {
+    ///
+    /// The run goes by the name of its `case`, or else by its discipline's.
+    pub fn new(
+        source: &Source,
+        changes: &Changes,
+        case: Option<String>,
+    ) -> Result<Self, settings::Error> {
         let mut scenario = source.scenario(&Changes { for_lab: true, ..changes.clone() })?;
         check(&scenario).map_err(|fault| source.refuse(fault))?;
 
@@ -50,11 +57,8 @@ impl Experiment {
                 *number = *known.entry(*number).or_insert(next);
             }
         }
-        Ok(Self { scenario, link })
-    }
-
-    pub(super) fn discipline(&self) -> &'static str {
-        self.scenario.links[0].egress.discipline().as_str()
+        let name = case.unwrap_or_else(|| scenario.links[0].egress.discipline().to_string());
+        Ok(Self { scenario, link, name })
     }
 
     /// When `flow` stops.
@@ -151,9 +155,12 @@ impl Load {
         require(self.flows <= MOST_FLOWS, "count", cause, &format!("use at most {MOST_FLOWS}"))?;
         match flow.traffic {
             Traffic::Bulk(_) => {}
-            Traffic::Udp(udp) => self.udp_packets += udp.rate.bytes_per_sec() / f64::from(flow.size),
+            Traffic::Udp(udp) => {
+                self.udp_packets += udp.rate.bytes_per_sec() / f64::from(flow.size)
+            }
             Traffic::Transfers(_, short) => {
-                self.transfers += short.arrivals * flow.active(Nanos::ZERO, scenario.duration).as_secs_f64();
+                self.transfers +=
+                    short.arrivals * flow.active(Nanos::ZERO, scenario.duration).as_secs_f64();
             }
         }
         let cause = "the lab cannot send more than a million UDP packets a second";

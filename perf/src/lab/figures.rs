@@ -11,13 +11,17 @@ use super::session::Measurement;
 use super::transfers::Transfer;
 use super::{Completions, Delay, Experiment, FlowOutcome, Outcome, Ping, Series};
 
-pub(super) fn outcome(experiment: &Experiment, Measurement { ledger, hosts }: Measurement) -> Outcome {
+pub(super) fn outcome(
+    experiment: &Experiment,
+    Measurement { ledger, hosts }: Measurement,
+) -> Outcome {
     let scenario = &experiment.scenario;
     let transfers = hosts.transfers.iter().filter(|transfer| transfer.start >= scenario.warm_up);
     let shares = shares(scenario, scenario.warm_up, scenario.duration);
     let flows = scenario.flows.iter().zip(&ledger.accounts).enumerate();
     let flows = flows.map(|(index, (flow, account))| FlowOutcome {
-        transfers: is_short(flow).then(|| completions(transfers.clone().filter(|one| one.flow == index))),
+        transfers: is_short(flow)
+            .then(|| completions(transfers.clone().filter(|one| one.flow == index))),
         ..flow_outcome(scenario, flow, account, shares[index])
     });
     let flows: Vec<_> = flows.collect();
@@ -29,7 +33,8 @@ pub(super) fn outcome(experiment: &Experiment, Measurement { ledger, hosts }: Me
     let delays = &ledger.bulk_delay_us;
     Outcome {
         title: scenario.title.clone(),
-        discipline: experiment.discipline(),
+        name: experiment.name.clone(),
+        discipline: scenario.links[0].egress.discipline().as_str(),
         rate_bps: experiment.link.rate().0,
         warm_up_s: seconds(scenario.warm_up),
         measured_s: seconds(scenario.duration - scenario.warm_up),
@@ -70,19 +75,30 @@ fn useful(flow: &Flow) -> f64 {
 /// The max-min shares, as goodput, of the flows that fairness is judged on.
 fn shares(scenario: &Scenario, from: Nanos, to: Nanos) -> Vec<Option<f64>> {
     let shares = scenario.flows.iter().zip(sim::max_min(scenario, from, to));
-    shares.map(|(flow, share)| (share > 0.0 && !is_short(flow)).then(|| share * useful(flow))).collect()
+    shares
+        .map(|(flow, share)| (share > 0.0 && !is_short(flow)).then(|| share * useful(flow)))
+        .collect()
 }
 
 /// The part of the link that is payload, if each flow fills its frames and nothing comes twice.
-fn efficiency(Experiment { scenario, link }: &Experiment, ledger: &Ledger) -> f64 {
+fn efficiency(Experiment { scenario, link, .. }: &Experiment, ledger: &Ledger) -> f64 {
     let of = |payload: u16, size| f64::from(payload) / f64::from(link.charge(size));
     let charged = ledger.accounts.iter().map(|account| account.charged as f64);
     let flows = scenario.flows.iter().zip(charged.clone());
     let payload: f64 = flows.map(|(flow, charged)| charged * of(payload(flow), flow.size)).sum();
-    if payload > 0.0 { payload / charged.sum::<f64>() } else { of(FULL_FRAME - TCP_HEADERS, FULL_FRAME) }
+    if payload > 0.0 {
+        payload / charged.sum::<f64>()
+    } else {
+        of(FULL_FRAME - TCP_HEADERS, FULL_FRAME)
+    }
 }
 
-fn flow_outcome(scenario: &Scenario, flow: &Flow, account: &Account, share: Option<f64>) -> FlowOutcome {
+fn flow_outcome(
+    scenario: &Scenario,
+    flow: &Flow,
+    account: &Account,
+    share: Option<f64>,
+) -> FlowOutcome {
     let measured_s = seconds(scenario.duration - scenario.warm_up);
     let time_on = seconds(flow.active(scenario.warm_up, scenario.duration)) / measured_s;
     let demand = match flow.traffic {
@@ -123,14 +139,17 @@ fn label(group: &str, flow: &Flow) -> String {
             Encapsulation::Pppoe => "PPPoE",
             Encapsulation::QinQ => "QinQ",
         });
-        words.extend([udp.on_off.map(|_| "on-off"), spoof, inside].into_iter().flatten().map(String::from));
+        words.extend(
+            [udp.on_off.map(|_| "on-off"), spoof, inside].into_iter().flatten().map(String::from),
+        );
     }
     words.extend(flow.ecn.then(|| "ECN".into()));
     words.join(", ")
 }
 
 fn completions<'a>(transfers: impl Iterator<Item = &'a Transfer> + Clone) -> Completions {
-    let mut times: Vec<Duration> = transfers.clone().filter_map(|one| Some(one.took?.into())).collect();
+    let mut times: Vec<Duration> =
+        transfers.clone().filter_map(|one| Some(one.took?.into())).collect();
     times.sort_unstable();
     let total_ms = times.iter().sum::<Duration>().as_secs_f64() * 1e3;
     Completions {

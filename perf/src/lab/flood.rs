@@ -46,7 +46,8 @@ impl Source<'_> {
             Some(Spoof::Ports) => (flow.host, FIRST_SOURCE_PORT + turn as u16),
             Some(Spoof::Source) => (MOST_FLOWS as u32 + turn, FIRST_SOURCE_PORT),
         };
-        let (from, to) = ((host_address(host), port), (peer_address(flow.peer), flow_port(self.index)));
+        let (from, to) =
+            ((host_address(host), port), (peer_address(flow.peer), flow_port(self.index)));
         let datagram = Datagram {
             to_mac: NOBODY,
             class: if flow.ecn { ECT_0 } else { 0 },

@@ -8,10 +8,10 @@ use aqm::{Link, Nanos};
 use hdrhistogram::Histogram;
 use sim::Traffic;
 
-use super::frame::{Identity, Packet};
-use super::stream::Stream;
 use super::Experiment;
 use super::experiment::{encapsulation_len, tcp};
+use super::frame::{Identity, Packet};
+use super::stream::Stream;
 
 /// A packet that has not arrived after this long may be forgotten, and so counts as lost.
 const MEMORY: Nanos = Nanos::from_secs(10);
@@ -80,7 +80,7 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn new(Experiment { scenario, link }: &Experiment) -> Self {
+    pub fn new(Experiment { scenario, link, .. }: &Experiment) -> Self {
         let step = Nanos(scenario.duration.0 / MOST_STEPS).max(scenario.sample);
         let steps = (scenario.duration.0 / step.0) as usize;
         let accounts = scenario.flows.iter().map(|flow| Account {

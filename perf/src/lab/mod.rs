@@ -1,5 +1,6 @@
 //! Real Linux TCP through the real router, measured at the hosts. Start at [`run`].
 
+mod contests;
 mod delay_line;
 mod experiment;
 mod figures;
@@ -10,6 +11,7 @@ mod machine;
 mod mix;
 mod network;
 mod outcome;
+mod page;
 mod ping;
 mod session;
 mod stream;
@@ -25,6 +27,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::sched::sched_setaffinity;
 use nix::unistd::Pid;
 
+pub use contests::{Contests, Verdicts};
 pub use experiment::Experiment;
 pub use machine::Machine;
 pub use mix::{CongestionControl, Mix};
@@ -52,11 +55,12 @@ pub fn run(experiments: &[Experiment], fairway: &Path, stop: &AtomicBool) -> Res
     let progress = ProgressBar::new(total.map(|span| span.as_millis() as u64).sum())
         .with_style(ProgressStyle::with_template(template)?.progress_chars("━╸─"))
         .with_finish(ProgressFinish::AndClear);
+    let width = experiments.iter().map(|each| each.name.chars().count()).max().unwrap_or(0);
     on_own_thread(|| {
         raise_priority();
         let runs = experiments.iter().enumerate().map(|(index, experiment)| {
-            let discipline = experiment.discipline();
-            progress.set_prefix(format!("{}/{} {discipline:8}", index + 1, experiments.len()));
+            let name = &experiment.name;
+            progress.set_prefix(format!("{}/{} {name:width$}", index + 1, experiments.len()));
             progress.set_message("starting the router");
             run_one(experiment, fairway, stop, &progress)
         });

@@ -11,6 +11,8 @@ use super::Machine;
 pub struct Outcome {
     /// The scenario's title.
     pub title: String,
+    /// The case's name, or else the discipline's.
+    pub name: String,
     /// The bottleneck's discipline.
     pub discipline: &'static str,
     /// The shaper's rate.

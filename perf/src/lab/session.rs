@@ -66,10 +66,7 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 }
 
 /// Runs the experiment's traffic. The calling thread must be in the senders' namespace.
-pub(super) fn measure(
-    experiment: &Experiment,
-    stage: Stage<'_>,
-) -> Result<Measurement> {
+pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measurement> {
     let (network, scenario) = (stage.network, &experiment.scenario);
     let delays: Vec<Duration> = scenario.flows.iter().map(|flow| flow.rtt.into()).collect();
     let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);

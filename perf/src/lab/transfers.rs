@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use aqm::Nanos;
+use fastrand::Rng;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use fastrand::Rng;
 use sim::{Flow, Kind, Traffic};
 use socket2::{Domain, Socket, Type};
 
@@ -200,7 +200,8 @@ impl<'a> Transfers<'a> {
         let socket = tcp_socket(flow, host_address(flow.host), 0)?;
         socket.set_tcp_mss((flow.size - BARE_HEADERS).into())?;
         self.ecn_switch.write_at(if flow.ecn { b"1" } else { b"0" }, 0)?;
-        match socket.connect(&SocketAddr::from((peer_address(flow.peer), flow_port(index))).into()) {
+        match socket.connect(&SocketAddr::from((peer_address(flow.peer), flow_port(index))).into())
+        {
             Err(error) if error.raw_os_error() != Some(Errno::EINPROGRESS as i32) => {
                 Err(error).with_context(|| format!("flow {} cannot connect", index + 1))
             }
@@ -241,7 +242,11 @@ fn agenda(experiment: &Experiment) -> Vec<(Nanos, usize, Action)> {
                 if time >= end {
                     break;
                 }
-                agenda.push((time, index, Action::Transfer(short.size(&mut random))));
+                agenda.push((
+                    time,
+                    index,
+                    Action::Transfer(short.size(&mut random).round() as u64),
+                ));
             },
             _ => {}
         }

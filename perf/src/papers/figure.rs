@@ -70,7 +70,7 @@ fn metrics(object: &Value) -> impl Iterator<Item = &str> {
 
 impl Figure {
     /// `measure` gives this figure in the case of any name.
-    pub(super) fn new(
+    pub(crate) fn new(
         case: &str,
         expectation: &Expectation,
         measure: impl Fn(&str) -> Option<f64>,
@@ -101,7 +101,7 @@ impl Figure {
         }
     }
 
-    pub(super) fn measured_text(&self) -> String {
+    pub(crate) fn measured_text(&self) -> String {
         match self.measured {
             None => "-".to_owned(),
             Some(value) if self.figure.split(' ').next().is_some_and(is_rate) => {

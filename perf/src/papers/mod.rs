@@ -31,14 +31,14 @@ struct Experiment {
 }
 
 #[derive(Debug, Serialize)]
-struct Figure {
-    case: String,
-    figure: String,
+pub(crate) struct Figure {
+    pub case: String,
+    pub figure: String,
     paper: Option<String>,
-    reach: String,
+    pub reach: String,
     measured: Option<f64>,
     /// `None` if it is only reported.
-    hit: Option<bool>,
+    pub hit: Option<bool>,
     note: Option<String>,
 }
 
@@ -70,7 +70,7 @@ pub fn run(paths: &[PathBuf]) -> Result<Results> {
     Ok(Results { scenarios: plans.into_iter().map(judge).collect() })
 }
 
-fn files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+pub(crate) fn files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for path in paths {
         if !path.is_dir() {

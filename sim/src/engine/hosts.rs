@@ -7,7 +7,7 @@ use aqm::{Ecn, Nanos, Packet};
 use super::Event;
 use super::network::Network;
 use super::port::Cargo;
-use super::udp::{self, Pacer, exponential};
+use super::udp::{self, Pacer};
 use crate::tcp::{Connection, Segment};
 use crate::{Scenario, Tcp, Traffic, Transfers, Udp};
 
@@ -47,9 +47,7 @@ impl<'a> Hosts<'a> {
             let first = match &flow.traffic {
                 // Senders are not all equally far from the first queue.
                 Traffic::Bulk(_) => flow.start + Nanos(rng.u64(..=flow.rtt.0 / 2)),
-                Traffic::Transfers(_, short) => {
-                    flow.start + Nanos::from_secs_f64(exponential(rng, 1.0 / short.arrivals))
-                }
+                Traffic::Transfers(_, short) => flow.start + short.gap(rng),
                 Traffic::Udp(udp) => {
                     let first;
                     (pacers[index], first) = Pacer::start(flow, udp, rng);
@@ -107,14 +105,13 @@ impl<'a> Hosts<'a> {
         network: &mut Network<'_>,
     ) -> Nanos {
         let settings = &self.scenario.flows[flow as usize];
-        let (least, most) = (short.bytes.0 as f64, short.bytes.1 as f64);
-        let bytes = least * (most / least).powf(network.rng.f64());
+        let bytes = short.size(&mut network.rng);
         let packets = (bytes / f64::from(settings.size)).ceil() as u32;
         network.groups[settings.group].transfers_started += 1;
         if self.sockets.len() - self.free.len() < MOST_SOCKETS {
             self.open(flow, tcp, Some(packets), now, network);
         }
-        now + Nanos::from_secs_f64(exponential(&mut network.rng, 1.0 / short.arrivals))
+        now + short.gap(&mut network.rng)
     }
 
     fn open(

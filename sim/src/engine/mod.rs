@@ -20,6 +20,7 @@ use crate::{Outcome, Scenario};
 use hosts::Hosts;
 use network::Network;
 use series::Recorder;
+pub use udp::Pacer;
 
 enum Event {
     /// A TCP packet's acknowledgement reaches its sender.

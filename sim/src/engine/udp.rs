@@ -1,21 +1,35 @@
-//! When a UDP sender sends, and how much.
+//! When a UDP sender sends or a short transfer starts, and how much.
 
 use aqm::Nanos;
 use fastrand::Rng;
 
-use crate::{Flow, Pattern, Udp};
+use crate::{Flow, Pattern, Transfers, Udp};
 
 /// A draw from the exponential distribution.
 pub(super) fn exponential(rng: &mut Rng, mean: f64) -> f64 {
     -mean * (1.0 - rng.f64()).ln()
 }
 
-/// Times are in nanoseconds, with fractions, so that rounding does not change the rate.
+impl Transfers {
+    /// Draws the time until the next one starts.
+    pub fn gap(&self, rng: &mut Rng) -> Nanos {
+        Nanos::from_secs_f64(exponential(rng, 1.0 / self.arrivals))
+    }
+
+    /// Draws the bytes in one.
+    pub fn size(&self, rng: &mut Rng) -> f64 {
+        let (least, most) = (self.bytes.0 as f64, self.bytes.1 as f64);
+        least * (most / least).powf(rng.f64())
+    }
+}
+
+/// Times a UDP sender's packets, in fractions of a nanosecond so that rounding keeps the rate.
 #[derive(Clone, Default)]
-pub(super) struct Pacer {
+pub struct Pacer {
     /// When the last packet was due, before jitter.
     due: f64,
     on_until: f64,
+    /// How many packets have gone.
     pub sent: u32,
 }
 

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde::de::{self, IntoDeserializer};
 use settings::Fault;
 
-use super::{Case, Kind, Pattern, Spoof};
+use super::{Case, Encapsulation, Kind, Pattern, Spoof};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -69,6 +69,7 @@ pub(super) struct FlowTable {
     pub off: Option<Nanos>,
     pub sizes: Option<Sizes>,
     pub spoof: Option<Spoof>,
+    pub encapsulation: Option<Encapsulation>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]

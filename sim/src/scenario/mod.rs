@@ -184,6 +184,18 @@ pub struct Udp {
     pub exponential_sizes: bool,
     /// What changes with every packet.
     pub spoof: Option<Spoof>,
+    /// What its packets travel inside. The simulator has no headers, so only the lab heeds it.
+    pub encapsulation: Option<Encapsulation>,
+}
+
+/// What lies between Ethernet and IP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encapsulation {
+    /// A PPPoE session.
+    Pppoe,
+    /// Two VLAN tags.
+    QinQ,
 }
 
 /// How a UDP sender spaces its packets.
@@ -210,7 +222,7 @@ pub enum Spoof {
 
 impl Flow {
     /// The most bits a second that the flow would send on an empty network. It may be infinite.
-    pub(crate) fn demand(&self, links: &[Link]) -> f64 {
+    pub fn demand(&self, links: &[Link]) -> f64 {
         let size = f64::from(self.size);
         match self.traffic {
             Traffic::Bulk(tcp) => tcp.window.map_or(f64::INFINITY, |window| {
@@ -226,7 +238,7 @@ impl Flow {
     }
 
     /// How long the flow is on between `from` and `to`.
-    pub(crate) fn active(&self, from: Nanos, to: Nanos) -> Nanos {
+    pub fn active(&self, from: Nanos, to: Nanos) -> Nanos {
         self.stop.map_or(to, |stop| stop.min(to)) - self.start.max(from)
     }
 

@@ -52,6 +52,7 @@ fn refuse_foreign_keys(table: &FlowTable) -> Result<(), Fault> {
         ("pattern", table.pattern.is_some(), udp),
         ("sizes", table.sizes.is_some(), udp),
         ("spoof", table.spoof.is_some(), udp),
+        ("encapsulation", table.encapsulation.is_some(), udp),
         ("on", table.on.is_some(), on_off),
         ("off", table.off.is_some(), on_off),
     ];
@@ -101,5 +102,6 @@ fn udp(table: &FlowTable) -> Result<Udp, Fault> {
         on_off: (pattern == Pattern::OnOff).then_some(periods),
         exponential_sizes: table.sizes == Some(Sizes::Exponential),
         spoof: table.spoof,
+        encapsulation: table.encapsulation,
     })
 }
