@@ -129,6 +129,12 @@ impl<H> Fifo<H> {
 /// [`trim`](Self::trim) after each `pop`, and [`compact`](Self::compact) before handing the ring on.
 /// Tombstones never outnumber the most packets held, so twice the limit is room enough.
 impl<H> Fifo<H> {
+    /// The flow of the packet `place` slots behind the head, which is less than the capacity.
+    #[inline]
+    pub(crate) fn flow_at(&self, place: usize) -> Option<u32> {
+        self.slots[self.index(place)].as_ref().map(|packet| packet.flow)
+    }
+
     /// The place and the flow of a packet, each being as likely as any other.
     #[inline]
     pub(crate) fn sample(&self, rng: &mut Rng) -> Option<(usize, u32)> {
@@ -138,8 +144,8 @@ impl<H> Fifo<H> {
         loop {
             // The bias of one multiplication is below a part in 10^12.
             let place = ((u128::from(rng.u64(..)) * self.len as u128) >> 64) as usize;
-            if let Some(packet) = &self.slots[self.index(place)] {
-                return Some((place, packet.flow));
+            if let Some(flow) = self.flow_at(place) {
+                return Some((place, flow));
             }
         }
     }

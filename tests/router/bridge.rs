@@ -4,7 +4,7 @@ use perf::rig::Datagram;
 
 use crate::harness::{datagram, replay};
 
-fn bridge(mtu: [u16; 2], egress: &str) -> String {
+pub fn bridge(mtu: [u16; 2], egress: &str) -> String {
     format!(
         "[[port]]\nname = 'a'\ndevice = PCAP\nbridge = 'b'\nmtu = {}\negress.limit = 64\n\
          [[port]]\nname = 'b'\ndevice = PCAP\nmtu = {}\n[port.egress]\nlimit = 4096\n{egress}",

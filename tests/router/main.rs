@@ -1,6 +1,7 @@
 //! End-to-end tests of `fairway run` on DPDK's virtual devices. They need root.
 
 mod bridge;
+mod disciplines;
 mod harness;
 mod hosts;
 mod routing;

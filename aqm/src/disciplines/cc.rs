@@ -12,7 +12,7 @@ use crate::batch::BATCH;
 use crate::discipline::{Discipline, Settings};
 use crate::invalid::within;
 pub(crate) use crate::power_drop::Law;
-use crate::power_drop::{Chances, Control, Meter, may_mark};
+use crate::power_drop::{Chances, Control, Meter, backed_up};
 use crate::queue::Queue;
 use crate::{Invalid, Link, Nanos, Packet, Parameters};
 
@@ -158,7 +158,7 @@ impl<H> Discipline<H> for Cc {
             let count = burst.len().min(BATCH);
             let rates = &mut rates[..count];
             self.measure(&burst.as_slice()[..count], rates);
-            let (hits, may_mark) = (self.pick(rates), may_mark(queue));
+            let (hits, may_mark) = (self.pick(rates), !backed_up(queue));
             if self.label != Label::Write {
                 queue.settle(&mut burst, count, hits, may_mark);
                 continue;
@@ -170,8 +170,8 @@ impl<H> Discipline<H> for Cc {
         }
     }
 
-    fn observe(&mut self, _queue: &Queue<H>) -> Law {
-        self.law
+    fn observe(&mut self, queue: &Queue<H>) -> Law {
+        self.law.observed(queue)
     }
 
     fn tune(&mut self, law: &Law, _queue: &Queue<H>) {

@@ -8,7 +8,7 @@ use std::vec::Drain;
 use fastrand::Rng;
 
 use super::red::{Detector, table_with};
-use crate::batch::mask;
+use crate::batch::{BATCH, mask};
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
 use crate::queue::Queue;
@@ -17,6 +17,11 @@ use crate::{DropReason, Invalid, Link, Packet, Parameters, Volume};
 const MOST_CANDIDATES: usize = 32;
 /// f(i) = 2i.
 const CANDIDATES_PER_REGION: usize = 2;
+
+/// Up to this many candidates or arrivals, sharing draws saves nothing.
+const FEW: usize = 2;
+/// The most draws spent in looking for another packet of a flow that has matched.
+const SEARCH: usize = 32;
 
 /// What an arrival is compared with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize)]
@@ -93,6 +98,9 @@ impl Choke {
             self.candidates = CANDIDATES_PER_REGION * region;
         }
         match self.variant {
+            Variant::Random if self.candidates.min(packets.len()) > FEW => {
+                self.compare_with_shared_draws(packets, queue)
+            }
             Variant::Random => self.compare_at_random(packets, queue),
             Variant::Front => mask(packets, |packet| {
                 let matched = queue.fifo.front().is_some_and(|head| head.flow == packet.flow);
@@ -119,6 +127,39 @@ impl Choke {
             })
         };
         let matched = (0..self.candidates).fold(0, |matched, _| matched | pass());
+        self.rng = rng;
+        matched
+    }
+
+    /// Arrival i is compared with draws i to i + m, so that m candidates cost about one draw.
+    #[inline(never)]
+    fn compare_with_shared_draws<H>(&mut self, packets: &[Packet<H>], queue: &mut Queue<H>) -> u64 {
+        const DRAWS: usize = BATCH + MOST_CANDIDATES;
+        let (mut places, mut drawn) = ([0; DRAWS], [0; DRAWS]);
+        let mut rng = self.rng.clone();
+        for draw in 0..packets.len() + self.candidates {
+            (places[draw], drawn[draw]) = queue.fifo.sample(&mut rng).unwrap_or_default();
+        }
+        let (mut flows, mut found) = ([0; BATCH], [0u32; BATCH]);
+        flows.iter_mut().zip(packets).for_each(|(flow, packet)| *flow = packet.flow);
+        for shifted in drawn.windows(BATCH).take(self.candidates) {
+            (0..BATCH).for_each(|at| found[at] |= u32::from(flows[at] == shifted[at]));
+        }
+        let matched = mask(&found[..packets.len()], |&found| found != 0);
+        let mut rest = matched;
+        while rest != 0 {
+            let at = rest.trailing_zeros() as usize;
+            rest &= rest - 1;
+            for draw in (at..at + self.candidates).filter(|&draw| drawn[draw] == flows[at]) {
+                // If a neighbour has taken that packet, another of the flow goes in its stead.
+                let first = queue.fifo.flow_at(places[draw]).map(|flow| (places[draw], flow));
+                let others = (0..SEARCH).map_while(|_| queue.fifo.sample(&mut rng));
+                let victim = first.into_iter().chain(others).find(|&(_, flow)| flow == flows[at]);
+                if let Some((place, _)) = victim {
+                    evict(queue, place);
+                }
+            }
+        }
         self.rng = rng;
         matched
     }

@@ -12,7 +12,7 @@ use crate::batch::{BATCH, mask};
 use crate::discipline::{Discipline, Settings};
 use crate::invalid::within;
 pub(crate) use crate::power_drop::Law;
-use crate::power_drop::{Chances, Control, Meter, may_mark};
+use crate::power_drop::{Chances, Control, Meter, backed_up};
 use crate::queue::Queue;
 use crate::{Invalid, Link, Nanos, Packet, Parameters};
 
@@ -112,16 +112,16 @@ impl Mlc {
 
     #[inline]
     fn by_closed_form<H>(&mut self, packets: &[Packet<H>], counts: &mut [f64]) -> u64 {
-        match self.mode {
+        let total = match self.mode {
             Mode::Packets => self.meter.count(packets.iter().map(|one| (one.flow, 1)), counts),
             Mode::Bytes => self.meter.count(packets.iter().map(|one| (one.flow, one.wire)), counts),
-        }
+        };
         if self.trials == 0.0 {
             return 0;
         }
         let (trials, power) = (self.trials, self.law.control.power());
         let curve = |share: f64| any_of(trials, share.min(1.0).powi(power));
-        self.chances.draw(counts, self.meter.share_per_count(), &mut self.rng, curve)
+        self.chances.draw(counts, 1.0 / total, &mut self.rng, curve)
     }
 
     fn by_trials<H>(&mut self, packets: &[Packet<H>], queue: &Queue<H>) -> u64 {
@@ -163,12 +163,12 @@ impl<H> Discipline<H> for Mlc {
                 Sampling::ClosedForm => self.by_closed_form(packets, &mut counts[..count]),
                 Sampling::Queue => self.by_trials(packets, queue),
             };
-            queue.settle(&mut burst, count, hits, may_mark(queue));
+            queue.settle(&mut burst, count, hits, !backed_up(queue));
         }
     }
 
-    fn observe(&mut self, _queue: &Queue<H>) -> Law {
-        self.law
+    fn observe(&mut self, queue: &Queue<H>) -> Law {
+        self.law.observed(queue)
     }
 
     fn tune(&mut self, law: &Law, _queue: &Queue<H>) {

@@ -1,10 +1,12 @@
 //! The control of MLC's h and CC's ρ: multiplicative steps toward a target utilisation.
 
+use super::backed_up;
 use crate::discipline::ControlLaw;
 use crate::interval::{Interval, PERIOD};
 use crate::invalid::within;
 use crate::link::TYPICAL_PACKET;
 use crate::mimd::Mimd;
+use crate::queue::Queue;
 use crate::{DropReason, Invalid, Link, Parameters};
 
 /// γ.
@@ -88,6 +90,8 @@ pub(crate) struct Law {
     /// The last interval's arrivals and departures, as shares of the rate.
     load: f64,
     utilisation: f64,
+    /// Whether the interval ended with the queue over half full.
+    backed_up: bool,
     /// Periods for which h has risen, or if negative, fallen.
     streak: f64,
     /// Periods for which the link has been underused with no drop and no mark.
@@ -100,7 +104,16 @@ impl Law {
         let (start, (least, most)) = (root(control.start(link)), control.bounds());
         let (least, most) = if control.adapt { (root(least), root(most)) } else { (start, start) };
         let scale = Mimd::new(start, least, most);
-        Self { control, scale, start, load: 0.0, utilisation: 0.0, streak: 0.0, quiet: 0.0 }
+        Self {
+            control,
+            scale,
+            start,
+            backed_up: false,
+            load: 0.0,
+            utilisation: 0.0,
+            streak: 0.0,
+            quiet: 0.0,
+        }
     }
 
     pub(crate) fn h(&self) -> f64 {
@@ -120,6 +133,11 @@ impl Law {
         *self = Self { control: self.control, scale, start: self.start, ..*other };
     }
 
+    /// The input of the next step.
+    pub(crate) fn observed<H>(&self, queue: &Queue<H>) -> Self {
+        Self { backed_up: backed_up(queue), ..*self }
+    }
+
     pub(crate) fn parameters(&self) -> Parameters {
         Parameters::default()
             .with(self.control.name, self.h())
@@ -135,7 +153,8 @@ impl ControlLaw for Law {
         let (load, utilisation) = (interval.load(counters.arrived), interval.load(counters.sent));
         // Marks that go unheeded would wind h up without end.
         let unheeded = counters.marks > counters.sent.packets / 2;
-        let rise = utilisation >= self.control.target && !unheeded;
+        // A paused device or a stalled core sends less than the rate, but not for want of packets.
+        let rise = (utilisation >= self.control.target || self.backed_up) && !unheeded;
         let streak = if rise { self.streak.max(0.0) + steps } else { self.streak.min(0.0) - steps };
         let step = if streak.abs() > FAR { LONG_STEP } else { STEP };
         let mut scale = self.scale.step(if rise { step } else { 1.0 / step }, interval);

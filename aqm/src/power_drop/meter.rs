@@ -72,8 +72,14 @@ impl Meter {
     }
 
     /// Adds each (flow, amount) of `arrivals`, and writes that flow's count so far to `counts`.
+    /// Returns the count of all flows together, as the middle one of them found it.
     #[inline(always)]
-    pub(crate) fn count(&mut self, arrivals: impl Iterator<Item = (u32, u16)>, counts: &mut [f64]) {
+    pub(crate) fn count(
+        &mut self,
+        arrivals: impl Iterator<Item = (u32, u16)>,
+        counts: &mut [f64],
+    ) -> f64 {
+        let later = 0.5 - 0.5 / f64::from(counts.len() as u32);
         let (mask, weight, mut sum) = (self.mask, self.weight, 0);
         let (first, second) = self.counters.split_at_mut(mask + 1);
         let (first, second) = (&mut first[..=mask], &mut second[..=mask]);
@@ -85,13 +91,9 @@ impl Meter {
             *count = if *one < *other { *one } else { *other };
             sum += u32::from(amount);
         }
-        self.total += f64::from(sum) * weight;
-    }
-
-    /// Turns a count into a share of all arrivals.
-    #[inline]
-    pub(crate) fn share_per_count(&self) -> f64 {
-        1.0 / self.total
+        let added = f64::from(sum) * weight;
+        self.total += added;
+        self.total - added * later
     }
 
     /// Turns a count into units a second.
@@ -121,14 +123,15 @@ mod tests {
             for milli in 0..150_000 {
                 meter.advance(Nanos::from_millis(start + milli));
                 let mut counts = [0.0; 2];
-                meter.count([(0x0001_0001, 100), (0x0002_0001, 300)].into_iter(), &mut counts);
+                let total =
+                    meter.count([(0x0001_0001, 100), (0x0002_0001, 300)].into_iter(), &mut counts);
                 let rate = counts[0] * meter.rate_per_count();
                 match milli {
                     0 => assert!(rate < 1100.0, "{rate}"),
                     1000.. => assert!((rate / 100_000.0 - 1.0).abs() < 0.01, "{rate}"),
                     _ => {}
                 }
-                assert!(milli == 0 || (counts[1] * meter.share_per_count() - 0.75).abs() < 0.01);
+                assert!(milli < 1000 || (counts[1] / total - 0.75).abs() < 0.01);
             }
         }
     }

@@ -11,10 +11,10 @@ pub(crate) use meter::Meter;
 
 use crate::queue::Queue;
 
-/// Whether a signal may be a mark. With the queue half full, marks have not worked: a flood can
-/// set ECT and never slow down.
+/// Whether the queue is over half full. Signals are then drops, since marks have not worked: a
+/// flood can set ECT and never slow down.
 #[inline]
-pub(crate) fn may_mark<H>(queue: &Queue<H>) -> bool {
-    queue.backlog.packets <= queue.link.limit_packets / 2
-        && queue.backlog.bytes <= queue.link.limit_bytes / 2
+pub(crate) fn backed_up<H>(queue: &Queue<H>) -> bool {
+    queue.backlog.packets > queue.link.limit_packets / 2
+        || queue.backlog.bytes > queue.link.limit_bytes / 2
 }

@@ -35,7 +35,8 @@ impl Config {
         let least = link.measure(LEAST_DEFAULT_MIN).min(link.limit() / 6.0);
         let derived = (link.limit() * DEFAULT_MIN).max(least);
         let min = min.unwrap_or(max.map_or(derived, |max| max / MAX_OVER_MIN));
-        (min, max.unwrap_or((min * MAX_OVER_MIN).min(link.limit())))
+        let base = if min > 0.0 { min } else { derived };
+        (min, max.unwrap_or((base * MAX_OVER_MIN).min(link.limit())))
     }
 
     pub(crate) fn max_p(&self) -> f64 {
