@@ -159,9 +159,7 @@ impl<'a> Network<'a> {
             route.meter.lost += 1;
             return;
         }
-        if packet.ecn == Ecn::Marked {
-            (cargo.segment.ce, packet.ecn) = (true, Ecn::Capable);
-        }
+        cargo.segment.ce |= packet.ecn == Ecn::Marked;
         cargo.hop += 1;
         if cargo.hop < route.hops {
             port.wire.push_back(packet);
