@@ -27,7 +27,8 @@ contests: build ## Run the real-TCP contests, and print each figure against its 
 	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
-	@scripts/setup.sh build lab
+	@scripts/setup.sh build lab test
+	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
 test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
@@ -42,8 +43,11 @@ bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench
 	@"$(AS_ROOT)" $(FAIRWAY) bench $(ARGS)
 
-lint: ## Check formatting, clippy and the shell scripts
+lint: ## Check formatting, clippy, and the shell and Python scripts
 	@scripts/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*.sh tests/router/vfio/init
+	target/venv/bin/ruff format --check
+	target/venv/bin/ruff check
+	target/venv/bin/mypy

@@ -10,7 +10,8 @@ declare -A packages=(
     [lab]="dpdk iproute2 ethtool iputils-ping"
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
-    [lint]="shellcheck"
+    [test]="python3"
+    [lint]="shellcheck python3-venv"
 )
 
 apt_get() {
@@ -44,6 +45,15 @@ install_component() {
         RUST_TOOL=rustup "$scripts/cargo.sh" component add "$2"
 }
 
+# The copy of the list says that all of it was installed.
+install_python_tools() {
+    local venv=$scripts/../target/venv
+    cmp -s "$scripts/python-tools.txt" "$venv/installed" && return
+    python3 -m venv --clear "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$scripts/python-tools.txt"
+    cp "$scripts/python-tools.txt" "$venv/installed"
+}
+
 usage() {
     echo "usage: $0 GROUP...    The groups are: ${!packages[*]}" >&2
     exit 2
@@ -61,4 +71,5 @@ install_packages "${wanted[@]}"
 if [[ " $* " == *" lint "* ]]; then
     install_component fmt rustfmt
     install_component clippy clippy
+    install_python_tools
 fi

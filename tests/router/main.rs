@@ -2,6 +2,7 @@
 
 mod bridge;
 mod disciplines;
+mod generators;
 mod harness;
 mod hosts;
 mod routing;
