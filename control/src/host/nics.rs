@@ -141,6 +141,12 @@ impl Machine {
                 format!("{address} has no IOMMU, and can write to any memory"),
                 IOMMU_CURE,
             ),
+            // Only some versions of modprobe load it along with vfio-pci.
+            _ if nic.uses_vfio()
+                && self.names("sys/module").iter().all(|name| !name.starts_with("vfio_iommu")) =>
+            {
+                Fault.finding("VFIO has no IOMMU driver", "sudo modprobe vfio_iommu_type1")
+            }
             _ => Finding::ok(format!("IOMMU group {group} is viable")),
         }
     }

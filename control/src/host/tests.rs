@@ -38,6 +38,7 @@ impl Server {
         }
         server.write(&format!("{PAGES}/free_hugepages"), "1024");
         server.write("dev/vfio/7", "");
+        server.write("sys/module/vfio_iommu_type1/refcnt", "0");
         server.write("proc/self/status", "Name:\tfairway\nCapEff:\t000001ffffffffff");
         server.write("proc/self/limits", "Max locked memory         8388608   8388608   bytes");
         server
@@ -107,6 +108,8 @@ fn nics_are_listed_and_other_devices_are_not() {
 fn each_step_towards_a_usable_nic_is_named() {
     let server = Server::ready();
     server.is_well();
+    fs::remove_dir_all(server.machine.path("sys/module")).unwrap();
+    server.is_told(Fault, "no IOMMU driver", "modprobe vfio_iommu_type1");
     server.write("sys/kernel/iommu_groups/7/name", "vfio-noiommu");
     server.is_told(Fault, "noiommu-7 is missing", "container");
     server.write("dev/vfio/noiommu-7", "");

@@ -5,8 +5,9 @@ use std::ffi::c_char;
 use std::sync::Mutex;
 
 const COMPLAINTS_KEPT: usize = 3;
-/// Telemetry warns at every start that its old protocol, which nobody asked for, is off.
-const HARMLESS: &str = "No legacy callbacks";
+/// Telemetry warns at every start that its old protocol, which nobody asked for, is off. The EAL
+/// warns of each node and page size that has no huge pages, though one with enough will do.
+const HARMLESS: [&str; 2] = ["No legacy callbacks", "kB hugepages reported"];
 
 static COMPLAINTS: Mutex<VecDeque<String>> = Mutex::new(VecDeque::new());
 
@@ -23,7 +24,7 @@ unsafe extern "C" fn receive(level: u32, text: *const c_char, len: usize) {
     // SAFETY: stdio passes its buffer and the length that is filled.
     let text = String::from_utf8_lossy(unsafe { std::slice::from_raw_parts(text.cast(), len) });
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
-        if level > dpdk_sys::RTE_LOG_WARNING || line.contains(HARMLESS) {
+        if level > dpdk_sys::RTE_LOG_WARNING || HARMLESS.iter().any(|words| line.contains(words)) {
             tracing::debug!(target: "dpdk", "{line}");
             continue;
         }

@@ -59,7 +59,7 @@ impl Probed {
         let id = u16::try_from(unsafe { sys::fw_port_of(c_string(name).as_ptr()) }).map_err(|_| {
             Error::new(
                 format!("no driver of DPDK's took {name} as an Ethernet device"),
-                "see DPDK's messages above, and install its driver: apt-get install librte-meta-net",
+                "see DPDK's messages above and `dmesg`; if it lacks the driver: apt-get install librte-meta-net",
             )
         })?;
         let mut info = sys::rte_eth_dev_info::default();

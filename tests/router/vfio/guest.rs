@@ -14,12 +14,12 @@ use crate::harness::FAIRWAY;
 const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/vfio");
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Core 0 and the NICs are on node 1, so the last core is the wrong one for a worker. With
+/// Core 1 and the NICs are on node 1, so the last core is the wrong one for a worker. With
 /// `-nodefaults`, the guest has no network but the two TAP interfaces.
 const MACHINE: &str = "-nodefaults -display none -no-reboot -machine q35,kernel-irqchip=split \
-    -accel tcg -cpu max -smp 2,sockets=2 -m 3G -device intel-iommu,intremap=on \
-    -object memory-backend-ram,id=m0,size=1G -numa node,nodeid=0,cpus=1,memdev=m0 \
-    -object memory-backend-ram,id=m1,size=2G -numa node,nodeid=1,cpus=0,memdev=m1 \
+    -accel tcg -cpu max -smp 3,sockets=3 -m 3G -device intel-iommu,intremap=on \
+    -object memory-backend-ram,id=m0,size=1G -numa node,nodeid=0,cpus=0,cpus=2,memdev=m0 \
+    -object memory-backend-ram,id=m1,size=2G -numa node,nodeid=1,cpus=1,memdev=m1 \
     -device pxb-pcie,id=far,bus_nr=16,numa_node=1,bus=pcie.0 \
     -kernel vmlinuz -initrd initrd -serial file:console.log -serial stdio";
 const NIC: &str = "-netdev tap,id=n#,ifname=port#,script=no,downscript=no,vnet_hdr=off \

@@ -54,12 +54,15 @@ fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
     assert!(guest.run("fairway devices").contains("e1000e"));
     let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
     assert!(!started && refusal.contains("not to vfio-pci"));
-    let (is_well, diagnosis) = guest.attempt("fairway doctor /tmp/router.toml");
-    assert!(!is_well && diagnosis.matches("FAULT").count() == 3);
-    for cure in diagnosis.lines().filter_map(|line| line.split_once("sudo ")) {
-        guest.run(cure.1);
+    // Two bindings and the huge pages; then the module that BusyBox's modprobe leaves out.
+    for faults in [3, 2] {
+        let (is_well, diagnosis) = guest.attempt("fairway doctor /tmp/router.toml");
+        assert!(!is_well && diagnosis.matches("FAULT").count() == faults);
+        for (_, cure) in diagnosis.lines().filter_map(|line| line.split_once("sudo ")) {
+            guest.run(&format!("({cure}) 2>/tmp/log || ! cat /tmp/log"));
+        }
     }
-    assert!(guest.run("fairway doctor /tmp/router.toml").contains("on core 0"));
+    assert!(guest.run("fairway doctor /tmp/router.toml").contains("on core 1"));
     let nics = guest.nics();
     assert_eq!(nics.iter().map(|nic| nic["address"].as_str().unwrap()).collect::<Vec<_>>(), NICS);
     for nic in nics {
@@ -69,7 +72,7 @@ fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
     }
 
     guest.start_router();
-    assert!(guest.run("cat /proc/$router/task/*/comm").contains("worker-0"));
+    assert!(guest.run("cat /proc/$router/task/*/comm").contains("worker-1"));
     assert!(guest.huge_pages_in_use(1) > 0);
     let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
     assert!(!started && refusal.contains(&format!("another router is using {}", NICS[0])));
@@ -87,9 +90,9 @@ fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
         host.ip("address flush dev eth0 scope global").unwrap();
         network.configure(side);
     }
-    guest.configure(&format!("workers = [0, 1]\n{}", network.config("nic#")));
+    guest.configure(&format!("workers = [1, 2]\n{}", network.config("nic#")));
     guest.start_router();
-    guest.run("grep 'core 1 is not on the NUMA node' /tmp/log");
+    guest.run("grep 'core 2 is not on the NUMA node' /tmp/log");
     network.carries_tcp();
     network.carries_udp();
     guest.stop_router();
