@@ -61,10 +61,11 @@ impl Control {
     }
 
     /// By default, the loss at which a dozen TCP flows fill the link at a round trip of 100 ms.
-    /// With more flows h is then too low, which costs delay for a while, but no throughput.
+    /// With more flows h is then too low, which costs delay for a while, but no throughput. A fast
+    /// link is likely to have far more, hence the floor.
     fn start(&self, link: &Link) -> f64 {
         let window = link.rate.bytes_in(PERIOD) / TYPICAL_PACKET / 12.0;
-        self.start.unwrap_or((1.5 / (window * window)).clamp(LEAST_H, 0.02))
+        self.start.unwrap_or((1.5 / (window * window)).clamp(1e-4, 0.02))
     }
 
     pub(crate) fn check(&self, link: &Link) -> Result<(), Invalid> {
