@@ -92,3 +92,24 @@ fn a_core_port_drops_by_the_labels_that_an_edge_port_wrote() {
     assert_eq!(core("read", &frames), frames);
     assert!(core("read", &labelled).len() < 200);
 }
+
+#[test]
+fn the_control_thread_lowers_avqs_capacity_under_overload_and_raises_it_afterwards() {
+    let avq =
+        |keys: &str| flood(&format!("rate = '1Mbit'\ndiscipline = 'avq'\navq = {{ {keys} }}"));
+    let capacity = |stats: &Value| parameter(stats, "capacity_bps");
+    let router = start(&avq("gamma = 0.5"));
+    wait_for(&router, |stats| capacity(stats) < 600e3);
+    stop(router);
+
+    // The virtual queue takes this burst, so it all counts as load. The way back takes 15 s.
+    let frame = Datagram { len: 1000, ..datagram("198.18.0.1:1", "198.18.1.1:2") }.frame();
+    let capture = tempfile::NamedTempFile::new().unwrap();
+    pcap::write(capture.path(), &vec![frame; 2000]).unwrap();
+    let source = format!("net_pcap0,rx_pcap={}", capture.path().display());
+    let router = start(&avq("alpha = 0.002, buffer = '2MB'").replace("net_null0", &source));
+    let low =
+        wait_for(&router, |stats| total(stats, "/rx_packets") == 2000 && capacity(stats) < 990e3);
+    wait_for(&router, |stats| capacity(stats) > capacity(&low) + 1e3);
+    stop(router);
+}
