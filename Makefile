@@ -9,10 +9,10 @@ COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,m
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run contests test test-vfio papers ns2 bench lint
+.PHONY: help build run contests test test-routes test-vfio papers ns2 bench lint
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
 
 build: ## Build target/release/fairway
 	@scripts/setup.sh build
@@ -27,9 +27,13 @@ contests: build ## Run the real-TCP contests, and print each figure against its 
 	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
-	@scripts/setup.sh build lab test
+	@scripts/setup.sh build lab routing test
 	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
+
+test-routes: ## Load 1,000,000 IPv4 and 200,000 IPv6 routes under traffic, and time route changes
+	@scripts/setup.sh build lab
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture full_table
 
 test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
 	@scripts/setup.sh build lab vfio

@@ -29,13 +29,21 @@ fn main() {
         .header("src/shim.h")
         .clang_args(&flags)
         .allowlist_function("fw_.*")
-        .allowlist_function("rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_probe|rte_version|rte_get_tsc_hz")
+        .allowlist_function(
+            "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_probe|rte_version|rte_get_tsc_hz",
+        )
         .allowlist_function("rte_thread_(un)?register|rte_pktmbuf_free_bulk")
-        .allowlist_function("rte_mempool_(free|in_use_count)|rte_fib6?_(create|free)|rte_fib_(add|delete|lookup_bulk)")
-        .allowlist_function("rte_eth_dev_(info_get|configure|start|stop|close|socket_id|adjust_nb_rx_tx_desc)")
+        .allowlist_function("rte_mempool_(free|in_use_count)")
+        .allowlist_function(
+            "rte_eth_dev_(info_get|configure|start|stop|close|socket_id|adjust_nb_rx_tx_desc)",
+        )
         .allowlist_function("rte_eth_dev_(default_mac_addr_set|set_link_up|set_link_down)")
-        .allowlist_function("rte_eth_([rt]x_queue_setup|macaddr_get|stats_get|(promiscuous|allmulticast)_enable)")
-        .allowlist_var("FW_.*|RTE_PKTMBUF_HEADROOM|RTE_MEMPOOL_CACHE_MAX_SIZE|RTE_LOG_(ERR|WARNING)")
+        .allowlist_function(
+            "rte_eth_([rt]x_queue_setup|macaddr_get|stats_get|(promiscuous|allmulticast)_enable)",
+        )
+        .allowlist_var(
+            "FW_.*|RTE_PKTMBUF_HEADROOM|RTE_MEMPOOL_CACHE_MAX_SIZE|RTE_LOG_(ERR|WARNING)",
+        )
         .allowlist_type("fw_.*")
         .opaque_type("rte_mbuf|rte_mempool|rte_device")
         .derive_default(true)

@@ -8,6 +8,7 @@ scripts=$(dirname "$0")
 declare -A packages=(
     [build]="build-essential pkg-config libdpdk-dev libclang-dev"
     [lab]="dpdk iproute2 ethtool iputils-ping"
+    [routing]="frr traceroute"
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
     [test]="python3"

@@ -17,7 +17,14 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let stats = args.socket.client().stats()?;
-    let text = stats.ports.iter().map(describe).collect::<Vec<_>>().join("\n\n");
+    let mut text = stats.ports.iter().map(describe).collect::<Vec<_>>().join("\n\n");
+    let fib = stats.fib;
+    if fib.routes + fib.refused > 0 {
+        text += &format!(
+            "\n\nFIB: {} routes, {} refused, {} neighbours, {} resyncs",
+            fib.routes, fib.refused, fib.neighbors, fib.resyncs
+        );
+    }
     crate::output::print_either(args.json, &stats, text)
 }
 
@@ -41,6 +48,7 @@ fn describe(port: &PortStats) -> String {
             "sent        {} packets, {} bytes, {} marked",
             port.tx_packets, port.tx_bytes, port.marks
         ),
+        format!("linux       {} packets to it, {} from it", port.to_linux, port.from_linux),
         format!("dropped     {}", above_zero(&port.drops)),
         format!("device lost {}", above_zero(&port.device)),
         format!("queued      {} packets, {} bytes", queue.packets, queue.bytes),

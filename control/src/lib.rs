@@ -1,8 +1,10 @@
-//! Everything around the packet path: its file, the adaptation thread and the control socket.
+//! Everything around the packet path: its file, the adaptation thread, Linux and the control socket.
 
 mod adaptation;
 pub mod config;
 pub mod host;
+mod linux;
+mod network;
 mod router;
 mod socket;
 pub mod stats;

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dataplane::{Closing, Dataplane, Error, Plan};
+use dataplane::{Closing, Dataplane, Error, Interface, Plan};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::adaptation::Adaptation;
 use crate::config::RouterConfig;
 use crate::host::{self, DeviceLocks};
+use crate::linux::Twins;
+use crate::network::{Network, State};
 use crate::socket::{Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
 
@@ -20,6 +22,7 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 pub struct Router {
     server: Server,
     adaptation: Adaptation,
+    network: Arc<Network>,
     dataplane: Arc<Dataplane>,
     names: Vec<String>,
     _devices: DeviceLocks,
@@ -31,30 +34,47 @@ impl Router {
         let plan = config.plan();
         let _devices = host::admit(&plan)?;
         let claim = Claim::take(&config.socket)?;
+        let twins = || Twins::create(&config.linux.namespace, Interface::all(&plan.ports));
+        let twins = plan.has_twins.then(twins).transpose()?;
         let allowed = sched_getaffinity(THIS_THREAD);
-        let dataplane = Arc::new(Dataplane::start(&plan)?);
+        let (mut dataplane, table) = Dataplane::start(&plan)?;
         if let Ok(allowed) = allowed {
             leave_workers_alone(allowed, &plan.workers);
         }
+        dataplane.serve_twins(twins.iter().flat_map(Twins::taps).collect())?;
+        let dataplane = Arc::new(dataplane);
+        let network = Arc::new(Network::start(config, dataplane.clone(), table, twins)?);
+        dataplane.open()?;
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;
 
         let adaptation = Adaptation::start(dataplane.clone());
-        let (served, served_names) = (dataplane.clone(), names.clone());
+        let (served, served_network, served_names) =
+            (dataplane.clone(), network.clone(), names.clone());
         let server = claim.serve(move |request| match request {
-            Request::Stats => Ok(serde_json::json!(Stats::new(&served_names, &served.status()?))),
+            Request::Stats => Ok(serde_json::json!(Stats::new(
+                &served_names,
+                &served.status()?,
+                &served_network.state()
+            ))),
         })?;
         tracing::info!("forwarding; the control socket is {}", config.socket.display());
-        Ok(Self { server, adaptation, dataplane, names, _devices })
+        Ok(Self { server, adaptation, network, dataplane, names, _devices })
+    }
+
+    /// Takes on the routes and neighbours of `config`, whose ports must be the running ones.
+    pub fn set_routes(&self, config: &RouterConfig) -> Result<(), Error> {
+        self.network.set_statics(config.statics.clone())
     }
 
     /// Drains the queues for at most a second and closes the ports. Fails if the books do not balance.
     pub fn stop(self) -> Result<(), Error> {
         let _claim = self.server.stop();
-        drop(self.adaptation);
+        let network = self.network.state();
+        drop((self.adaptation, self.network));
         let dataplane =
             Arc::into_inner(self.dataplane).expect("every thread that shared it has been joined");
-        audit(&self.names, &dataplane.stop(DRAIN)?)
+        audit(&self.names, &network, &dataplane.stop(DRAIN)?)
     }
 }
 
@@ -81,13 +101,23 @@ fn announce(plan: &Plan, dataplane: &Dataplane) -> Result<(), Error> {
     Ok(())
 }
 
-fn audit(names: &[String], closing: &Closing) -> Result<(), Error> {
-    let ports = Stats::new(names, &closing.status).ports;
+fn audit(names: &[String], network: &State, closing: &Closing) -> Result<(), Error> {
+    let ports = Stats::new(names, &closing.status, network).ports;
     let total = |count: fn(&PortStats) -> u64| ports.iter().map(count).sum::<u64>();
     let (received, sent) = (total(|port| port.rx_packets), total(|port| port.tx_packets));
     let dropped = total(|port| port.drops.values().sum());
-    let books = format!("received {received}, sent {sent}, dropped {dropped}");
-    if received != sent + dropped || closing.leaked_buffers > 0 {
+    let (to_linux, from_linux) = (total(|port| port.to_linux), total(|port| port.from_linux));
+    let fragments = total(|port| port.fragments);
+    let mut books = format!("received {received}, sent {sent}, dropped {dropped}");
+    for (name, count) in
+        [("to Linux", to_linux), ("from Linux", from_linux), ("fragments", fragments)]
+    {
+        if count > 0 {
+            books += &format!(", {name} {count}");
+        }
+    }
+    if received + from_linux + fragments != sent + to_linux + dropped || closing.leaked_buffers > 0
+    {
         return Err(Error::new(
             format!(
                 "the books do not balance: {books}; {} buffers never came back",

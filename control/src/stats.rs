@@ -7,12 +7,31 @@ use dataplane::{PortStatus, Status};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// Counters run from the router's start. Over all ports, received = sent + queued + dropped.
+use crate::network::State;
+
+/// Counters run from the router's start. Over all ports,
+/// received + from Linux + fragments = sent + queued + to Linux + dropped.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
     /// In the file's order.
     pub ports: Vec<PortStats>,
+    /// The routing table.
+    pub fib: FibStats,
+}
+
+/// The routing table, as it stood at most 50 ms ago unless it is being read anew.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FibStats {
+    /// Prefixes in effect, the router's own addresses and subnets included.
+    pub routes: usize,
+    /// Neighbours with a MAC.
+    pub neighbors: usize,
+    /// Routes that it has no room for.
+    pub refused: usize,
+    /// How often it has been read anew from Linux.
+    pub resyncs: u64,
 }
 
 /// One port. Bytes are as captured, without the overhead that the shaper adds.
@@ -33,6 +52,12 @@ pub struct PortStats {
     pub tx_packets: u64,
     /// Their bytes.
     pub tx_bytes: u64,
+    /// Received frames that were passed to Linux.
+    pub to_linux: u64,
+    /// Frames that Linux gave the port to send.
+    pub from_linux: u64,
+    /// How many more packets the received ones became, through fragmentation.
+    pub fragments: u64,
     /// Packets given an ECN mark.
     pub marks: u64,
     /// Every reason, with its count.
@@ -83,13 +108,19 @@ pub struct DisciplineStats {
 }
 
 impl Stats {
-    pub(crate) fn new(names: &[String], status: &Status) -> Self {
+    pub(crate) fn new(names: &[String], status: &Status, network: &State) -> Self {
+        let ports = names.iter().zip(&status.ports).zip(&network.up);
+        let (table, resyncs) = (network.table, network.resyncs);
         Self {
-            ports: names
-                .iter()
-                .zip(&status.ports)
-                .map(|(name, port)| PortStats::new(name, port))
+            ports: ports
+                .map(|((name, port), &up)| PortStats { up, ..PortStats::new(name, port) })
                 .collect(),
+            fib: FibStats {
+                routes: table.routes,
+                neighbors: table.neighbors,
+                refused: table.refused,
+                resyncs,
+            },
         }
     }
 }
@@ -120,6 +151,9 @@ impl PortStats {
             rx_bytes: port.rx_bytes,
             tx_packets: port.tx_packets,
             tx_bytes: port.tx_bytes,
+            to_linux: port.to_linux,
+            from_linux: port.from_linux,
+            fragments: port.fragments,
             marks: port.marks,
             drops: named(port.drops()),
             device: named([

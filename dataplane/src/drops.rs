@@ -27,7 +27,11 @@ reasons! {
     Oversized = "oversized",
     /// Sent to another station.
     OtherMac = "other_mac",
-    /// Neither IPv4 nor IPv6, on a routed port.
+    /// Tagged with a VLAN that the routed port does not have.
+    UnknownVlan = "unknown_vlan",
+    /// Received while the interface's twin is set down.
+    LinkDown = "link_down",
+    /// Not IPv4, IPv6 or ARP, on a routed port.
     NotIp = "not_ip",
     /// A wrong IP version or header length.
     BadHeader = "bad_header",
@@ -39,12 +43,16 @@ reasons! {
     TtlExpired = "ttl_expired",
     /// For the router itself, or broadcast or multicast, with nothing there to take it.
     Local = "local",
+    /// For the router itself, and over the rate at which Linux is given such frames.
+    LinuxLimit = "linux_limit",
     NoRoute = "no_route",
     Blackhole = "blackhole",
     /// The next hop's MAC address is not known.
     NoNeighbor = "no_neighbor",
     /// Longer than the sending port's MTU allows.
     TooBig = "too_big",
+    /// There was no room for its fragments, or for its VLAN tag.
+    NoBuffer = "no_buffer",
     /// Still queued when the time to drain ran out.
     Shutdown = "shutdown",
 }

@@ -11,14 +11,17 @@ mod interface;
 mod plan;
 mod running;
 mod setup;
+mod slow;
 mod status;
+mod table;
 mod wire;
 mod worker;
 
 pub use dpdk::DeviceCounters;
 pub(crate) use drops::DropReason;
 pub use error::Error;
-pub use plan::{Device, Neighbor, Plan, Port, Role, Route, Target};
+pub use plan::{Device, Interface, Plan, Port, Role, Vlan};
 pub use running::{Closing, Dataplane};
 pub use status::{PortStatus, Status};
+pub use table::{Action, Gateway, Table, TableSize};
 pub use wire::ethernet::Mac;

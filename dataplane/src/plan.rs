@@ -1,7 +1,5 @@
 //! What to run: a router file with every name and default resolved.
 
-use std::net::IpAddr;
-
 use aqm::EgressConfig;
 use ipnet::IpNet;
 
@@ -20,10 +18,10 @@ pub struct Plan {
     pub eal_args: Vec<String>,
     /// At least one. Everything else names a port by its index here.
     pub ports: Vec<Port>,
-    /// Routes, without the connected subnets.
-    pub routes: Vec<Route>,
-    /// Neighbours that never age.
-    pub neighbors: Vec<Neighbor>,
+    /// Whether routed interfaces have twins in Linux.
+    pub has_twins: bool,
+    /// The most routes that the table takes.
+    pub most_routes: usize,
 }
 
 /// A device and what it is for.
@@ -39,6 +37,8 @@ pub struct Port {
     pub mac: Option<Mac>,
     /// The largest payload, behind any VLAN tags.
     pub mtu: u16,
+    /// The tagged interfaces of a routed port.
+    pub vlans: Vec<Vlan>,
     /// Its queue.
     pub egress: EgressConfig,
 }
@@ -114,31 +114,57 @@ pub enum Role {
     },
 }
 
-/// A route.
+/// An 802.1Q sub-interface. It shares its port's MAC and queue.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Route {
-    /// The prefix.
-    pub to: IpNet,
-    /// Where it leads.
-    pub target: Target,
+pub struct Vlan {
+    /// The user's name for it.
+    pub name: String,
+    /// From 1 to 4094.
+    pub id: u16,
+    /// At most its port's.
+    pub mtu: u16,
+    /// Each keeps its host bits.
+    pub addresses: Vec<IpNet>,
 }
 
-/// Where a route leads.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Target {
-    /// Nowhere, silently.
-    Blackhole,
-    /// One or more gateways, each with its port.
-    Via(Vec<(usize, IpAddr)>),
-}
-
-/// A host or gateway on a port's link.
+/// A port, or a VLAN on one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Neighbor {
-    /// The port.
+pub struct Interface {
+    /// The user's name for it.
+    pub name: String,
+    /// Its port.
     pub port: usize,
-    /// Its IP address.
-    pub address: IpAddr,
-    /// Its MAC address.
-    pub mac: Mac,
+    /// Its VLAN id.
+    pub vlan: Option<u16>,
+    /// The largest payload.
+    pub mtu: u16,
+    /// False for one end of a bridge.
+    pub is_routed: bool,
+    /// Each keeps its host bits.
+    pub addresses: Vec<IpNet>,
+}
+
+impl Interface {
+    /// The ports, each at its own index, and then their VLANs. Routes name one by its index here.
+    pub fn all(ports: &[Port]) -> Vec<Self> {
+        let own = ports.iter().enumerate().map(|(index, port)| Self {
+            name: port.name.clone(),
+            port: index,
+            vlan: None,
+            mtu: port.mtu,
+            is_routed: matches!(port.role, Role::Routed { .. }),
+            addresses: port.addresses().to_vec(),
+        });
+        let tagged = ports.iter().enumerate().flat_map(|(index, port)| {
+            port.vlans.iter().map(move |vlan| Self {
+                name: vlan.name.clone(),
+                port: index,
+                vlan: Some(vlan.id),
+                mtu: vlan.mtu,
+                is_routed: true,
+                addresses: vlan.addresses.clone(),
+            })
+        });
+        own.chain(tagged).collect()
+    }
 }

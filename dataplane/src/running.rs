@@ -1,19 +1,20 @@
 //! The running packet path, as other threads see it.
 
-use std::sync::Arc;
-use std::sync::mpsc;
+use std::fs::File;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aqm::{Observation, Tuning};
+use aqm::{Egress, EgressConfig, Medium, Nanos, Observation, Rate, Tuning};
 use core_affinity::CoreId;
 
 use crate::dpdk::{self, Eal, Pool};
 use crate::interface::Watch;
-use crate::setup::set_up;
+use crate::setup::{secret_seed, set_up};
+use crate::slow::{Rings, Taps};
 use crate::status::{PortStatus, Status};
 use crate::worker::{Assignment, Mailbox, Phase, Worker};
-use crate::{Error, Plan};
+use crate::{Error, Mac, Plan, Table};
 
 /// Workers that forward packets. There can be one in the life of a process.
 pub struct Dataplane {
@@ -22,6 +23,12 @@ pub struct Dataplane {
     /// All zeros, for the workers to add to.
     blank: Status,
     devices: Vec<Arc<dpdk::Port>>,
+    /// For each interface, the worker that owns its port.
+    owners: Vec<usize>,
+    /// For each port, the packets that there are buffers for.
+    queue_slots: Vec<usize>,
+    taps: Option<Taps>,
+    rings: Option<Arc<Rings>>,
     pools: Vec<Arc<Pool>>,
     interfaces: Watch,
     forfeit: usize,
@@ -40,8 +47,12 @@ pub struct Closing {
 impl Dataplane {
     /// Starts DPDK, opens the plan's devices and starts its workers. The calling thread ends up
     /// pinned to the workers' cores, and should move away.
-    pub fn start(plan: &Plan) -> Result<Self, Error> {
+    ///
+    /// Nothing is received before [`open`](Self::open), so that the table can be filled first.
+    pub fn start(plan: &Plan) -> Result<(Self, Table), Error> {
         let setup = set_up(plan)?;
+        let first = &setup.assignments[0];
+        let owners = first.forwarder.interfaces.iter().map(|own| first.owners[own.port]).collect();
         let outlets = (0..plan.ports.len())
             .filter_map(|port| setup.assignments.iter().find_map(|own| own.outlets[port].as_ref()));
         let ports = outlets
@@ -52,6 +63,10 @@ impl Dataplane {
             threads: Vec::new(),
             blank: Status { ports },
             devices: setup.devices,
+            owners,
+            queue_slots: setup.queue_slots,
+            taps: None,
+            rings: setup.rings,
             pools: setup.pools,
             interfaces: setup.interfaces,
             forfeit: setup.forfeit,
@@ -61,7 +76,65 @@ impl Dataplane {
             dataplane.threads.push(spawn(setup.eal.clone(), assignment, core)?);
             dataplane.mailboxes.push(mailbox);
         }
-        Ok(dataplane)
+        Ok((dataplane, setup.table))
+    }
+
+    /// Starts to exchange frames with each interface's twin: a TAP that does not block.
+    pub fn serve_twins(&mut self, taps: Vec<Option<Arc<File>>>) -> Result<(), Error> {
+        let Some(rings) = self.rings.clone() else { return Ok(()) };
+        let twins = taps.into_iter().zip(&self.owners).map(|(tap, &owner)| Some((tap?, owner)));
+        let taps = Taps::serve(rings, self.pools[0].clone(), twins.collect());
+        self.taps = Some(taps.map_err(no_thread)?);
+        Ok(())
+    }
+
+    /// Starts to receive.
+    pub fn open(&self) -> Result<(), Error> {
+        self.enter(Phase::Forwarding)
+    }
+
+    /// A port's MAC.
+    pub fn mac(&self, port: usize) -> Mac {
+        self.devices[port].mac()
+    }
+
+    /// What a port's driver says: `None` while the link is down, and zero for an unknown speed.
+    pub fn link_speed(&self, port: usize) -> Option<Rate> {
+        self.devices[port].link_speed()
+    }
+
+    /// Turns a port's link on or off. Returns whether its driver could.
+    pub fn set_link(&self, port: usize, up: bool) -> bool {
+        self.devices[port].set_link(up)
+    }
+
+    /// Sets whether a routed interface receives, and the longest packet that is routed out of it.
+    pub fn set_interface(&self, interface: usize, enabled: bool, mtu: u16) -> Result<(), Error> {
+        self.visit_all((interface, enabled, mtu), |&mut (interface, enabled, mtu), worker| {
+            let facts = worker.interface(interface);
+            (facts.enabled, facts.ip_mtu) = (enabled, usize::from(mtu).clamp(68, facts.mtu));
+        })
+        .map(drop)
+    }
+
+    /// Gives a port's queue new settings, or a new link speed. What it holds stays.
+    pub fn reshape(&self, port: usize, config: &EgressConfig, speed: Rate) -> Result<(), Error> {
+        let mut fresh = Egress::new(config, Medium::Ethernet(speed), secret_seed(), Nanos::ZERO)
+            .map_err(|invalid| Error::new(invalid.cause, invalid.cure))?;
+        fresh.hold_at_most(self.queue_slots[port]);
+        let owner = &self.mailboxes[self.owners[port]];
+        let reshaped = owner.visit((port, fresh), |(port, fresh), worker| {
+            let now = worker.now();
+            if let Some((_, outlet)) = worker.outlets().find(|(own, _)| own == port) {
+                outlet.egress.reconfigure(fresh, now);
+            }
+        });
+        reshaped.map(drop)
+    }
+
+    /// Returns once every worker has finished the burst that it is in.
+    pub(crate) fn finish_bursts(&self) -> Result<(), Error> {
+        self.visit_all((), |(), _| {})
     }
 
     /// Has each worker in turn run `function` on `state`.
@@ -83,6 +156,8 @@ impl Dataplane {
         for (port, device) in status.ports.iter_mut().zip(&self.devices) {
             port.up = device.link_speed().is_some();
             port.device = device.counters();
+            // Fragments that are on their way between two workers are counted before their packet.
+            port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();
         }
         self.interfaces.report(&mut status);
         status
@@ -115,6 +190,7 @@ impl Dataplane {
     /// Stops receiving, sends what is queued for at most `drain`, and closes the devices.
     pub fn stop(mut self, drain: Duration) -> Result<Closing, Error> {
         let deadline = Instant::now() + drain;
+        self.taps = None;
         self.enter(Phase::Draining)?;
         // A packet can pass from a worker not yet asked to one already asked, and on once more.
         let mut quiet_rounds = 0;
@@ -131,6 +207,7 @@ impl Dataplane {
         }
         let status = self.with_devices(status);
         self.devices.clear();
+        self.rings = None;
         let out: usize = self.pools.iter().map(|pool| pool.in_use()).sum();
         if out.min(self.forfeit) > 0 {
             tracing::info!("not counted below: {out} buffers that net_af_xdp keeps in its rings");
@@ -153,6 +230,10 @@ impl Drop for Dataplane {
     }
 }
 
+fn no_thread(error: std::io::Error) -> Error {
+    Error::new(format!("cannot start a thread: {error}"), "raise `ulimit -u`")
+}
+
 fn spawn(eal: Arc<Eal>, assignment: Assignment, core: usize) -> Result<JoinHandle<Worker>, Error> {
     let (report_pin, pinned) = mpsc::sync_channel(1);
     let thread = std::thread::Builder::new().name(format!("worker-{core}")).spawn(move || {
@@ -163,9 +244,7 @@ fn spawn(eal: Arc<Eal>, assignment: Assignment, core: usize) -> Result<JoinHandl
         }
         worker
     });
-    let thread = thread.map_err(|error| {
-        Error::new(format!("no thread for a worker: {error}"), "raise `ulimit -u`")
-    })?;
+    let thread = thread.map_err(no_thread)?;
     if pinned.recv() != Ok(true) {
         return Err(Error::new(
             format!("core {core} is outside this process's cpuset"),

@@ -9,8 +9,12 @@ use crate::{DeviceCounters, DropReason};
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct IngressCounters {
     /// A packet is counted by the worker that last held it, so each worker's books balance alone.
+    /// Each fragment counts here as one.
     pub(crate) packets: u64,
     pub(crate) bytes: u64,
+    pub(crate) fragments: u64,
+    pub(crate) to_linux: u64,
+    pub(crate) from_linux: u64,
     pub(crate) drops: [u64; DropReason::ALL.len()],
 }
 
@@ -31,6 +35,12 @@ pub struct PortStatus {
     pub tx_packets: u64,
     /// Their bytes, as captured.
     pub tx_bytes: u64,
+    /// Received frames that were passed to Linux.
+    pub to_linux: u64,
+    /// Frames that Linux gave the port to send.
+    pub from_linux: u64,
+    /// How many more packets the received ones became, through fragmentation.
+    pub fragments: u64,
     /// Packets given an ECN mark.
     pub marks: u64,
     /// Packets that wait to be sent.
@@ -60,6 +70,9 @@ impl PortStatus {
             rx_bytes: 0,
             tx_packets: 0,
             tx_bytes: 0,
+            to_linux: 0,
+            from_linux: 0,
+            fragments: 0,
             marks: 0,
             queued_packets: 0,
             queued_bytes: 0,
@@ -75,7 +88,12 @@ impl PortStatus {
     }
 
     pub(crate) fn add_ingress(&mut self, counters: &IngressCounters) {
-        self.rx_packets += counters.packets;
+        // One worker may make fragments that another counts, so only the sum is sure to be positive.
+        self.rx_packets =
+            self.rx_packets.wrapping_add(counters.packets).wrapping_sub(counters.fragments);
+        self.fragments += counters.fragments;
+        self.to_linux += counters.to_linux;
+        self.from_linux += counters.from_linux;
         self.rx_bytes += counters.bytes;
         self.drops.iter_mut().zip(counters.drops).for_each(|(total, drops)| *total += drops);
     }
@@ -92,7 +110,8 @@ impl PortStatus {
     }
 }
 
-/// The state of the packet path. Over all ports, received = sent + queued + dropped.
+/// The state of the packet path. Over all ports,
+/// received + from Linux + fragments = sent + queued + to Linux + dropped.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {

@@ -111,15 +111,3 @@ int fw_mbuf_linearize(struct rte_mbuf *mbuf)
 {
 	return rte_pktmbuf_linearize(mbuf);
 }
-
-/* An IPv6 address is a byte array up to DPDK 24.07 and a struct after; `void *` suits both. */
-
-int fw_fib6_add(struct rte_fib6 *fib, const uint8_t *address, uint8_t depth, uint64_t next_hop)
-{
-	return rte_fib6_add(fib, (const void *)address, depth, next_hop);
-}
-
-void fw_fib6_lookup(struct rte_fib6 *fib, const uint8_t *addresses, uint64_t *next_hops, int count)
-{
-	rte_fib6_lookup_bulk(fib, (void *)(uintptr_t)addresses, next_hops, count);
-}

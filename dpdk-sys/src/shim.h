@@ -7,8 +7,6 @@
 #include <rte_dev.h>
 #include <rte_eal.h>
 #include <rte_ethdev.h>
-#include <rte_fib.h>
-#include <rte_fib6.h>
 #include <rte_mbuf.h>
 #include <rte_version.h>
 
@@ -48,6 +46,3 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len);
 void fw_mbuf_free(struct rte_mbuf *mbuf);
 int fw_mbuf_linearize(struct rte_mbuf *mbuf);
-
-int fw_fib6_add(struct rte_fib6 *fib, const uint8_t *address, uint8_t depth, uint64_t next_hop);
-void fw_fib6_lookup(struct rte_fib6 *fib, const uint8_t *addresses, uint64_t *next_hops, int count);

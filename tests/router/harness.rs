@@ -38,9 +38,11 @@ pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Val
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
         let stats = router.stats().unwrap();
-        let accounted =
-            ["/tx_packets", "/queue/packets", "/drops"].map(|pointer| total(&stats, pointer));
-        assert_eq!(total(&stats, "/rx_packets"), accounted.iter().sum::<u64>(), "{stats:#}");
+        let accounted = ["/tx_packets", "/queue/packets", "/to_linux", "/drops"]
+            .map(|pointer| total(&stats, pointer));
+        let entered =
+            ["/rx_packets", "/from_linux", "/fragments"].map(|pointer| total(&stats, pointer));
+        assert_eq!(entered.iter().sum::<u64>(), accounted.iter().sum::<u64>(), "{stats:#}");
         if reached(&stats) {
             return stats;
         }

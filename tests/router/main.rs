@@ -5,6 +5,7 @@ mod disciplines;
 mod generators;
 mod harness;
 mod hosts;
+mod linux;
 mod routing;
 mod smoke;
 mod start_up;

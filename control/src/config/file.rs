@@ -38,7 +38,24 @@ pub(super) struct Port {
     pub(super) mac: Option<String>,
     pub(super) mtu: Option<i64>,
     #[serde(default)]
+    pub(super) vlan: Vec<Vlan>,
+    #[serde(default)]
     pub(super) egress: EgressConfig,
+}
+
+impl Port {
+    pub(super) fn is_routed(&self) -> bool {
+        self.addresses.is_some() || self.bridge.is_none() && !self.vlan.is_empty()
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Vlan {
+    pub(super) id: i64,
+    pub(super) name: Option<String>,
+    pub(super) addresses: Addresses,
+    pub(super) mtu: Option<i64>,
 }
 
 #[derive(Deserialize)]

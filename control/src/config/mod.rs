@@ -5,18 +5,22 @@ mod file;
 mod host;
 mod ports;
 mod routes;
+mod statics;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod values;
+mod vlans;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
-use dataplane::{Device, Neighbor, Plan, Port, Role, Route, Target};
+use dataplane::{Device, Interface, Plan, Port, Role};
 use settings::Fault;
 
 pub(crate) use self::host::core_ranges;
+pub(crate) use self::statics::{Neighbor, Route, Statics, Target};
+pub(crate) use self::values::is_link_local;
 
 /// Everything that a router file sets up. It displays as a short summary.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,9 +33,7 @@ pub struct RouterConfig {
     pub(crate) linux: Linux,
     /// At least one. Everything else names a port by its index here.
     pub(crate) ports: Vec<Port>,
-    /// The file's routes, without the connected subnets.
-    pub(crate) routes: Vec<Route>,
-    pub(crate) neighbors: Vec<Neighbor>,
+    pub(crate) statics: Statics,
 }
 
 /// Whether workers back off when there is no traffic.
@@ -50,11 +52,12 @@ pub(crate) enum Idle {
 pub(crate) struct Linux {
     pub(crate) namespace: String,
     pub(crate) enabled: bool,
+    pub(crate) max_routes: u32,
 }
 
 impl Default for Linux {
     fn default() -> Self {
-        Self { namespace: "fairway".to_owned(), enabled: true }
+        Self { namespace: "fairway".to_owned(), enabled: true, max_routes: 4_000_000 }
     }
 }
 
@@ -73,10 +76,13 @@ impl RouterConfig {
         let ports = ports::resolve(&file.port, &file.linux)?;
         let workers = host::workers(file.workers, &ports)?;
         host::check_eal_args(&file.eal.args, &ports)?;
-        let subnets = routes::Subnets::new(&ports, &file.linux);
+        let interfaces = Interface::all(&ports);
+        let subnets = routes::Subnets::new(&interfaces, &file.linux);
         Ok(Self {
-            routes: subnets.routes(&file.route)?,
-            neighbors: subnets.neighbors(&file.neighbor)?,
+            statics: Statics {
+                routes: subnets.routes(&file.route)?,
+                neighbors: subnets.neighbors(&file.neighbor)?,
+            },
             socket,
             workers,
             idle: file.idle,
@@ -94,9 +100,14 @@ impl RouterConfig {
             sleep_when_idle: self.sleeps_when_idle(),
             eal_args: self.eal_args.clone(),
             ports: self.ports.clone(),
-            routes: self.routes.clone(),
-            neighbors: self.neighbors.clone(),
+            has_twins: self.linux.enabled && self.is_router(),
+            most_routes: self.linux.max_routes as usize,
         }
+    }
+
+    /// Whether any port is routed.
+    fn is_router(&self) -> bool {
+        self.ports.iter().any(|port| matches!(port.role, Role::Routed { .. }))
     }
 
     /// No two routers share a socket, so it tells them apart.

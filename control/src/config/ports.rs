@@ -7,7 +7,7 @@ use settings::Fault;
 use super::device;
 use super::host::is_linux_name;
 use super::values::{self, at, each, is_link_local, refuse};
-use super::{Device, Linux, Port, Role, file};
+use super::{Device, Interface, Linux, Port, Role, file, vlans};
 
 /// DPDK's `RTE_MAX_ETHPORTS`, as distributions build it.
 const MOST_PORTS: usize = 32;
@@ -16,7 +16,7 @@ const MOST_NAME_CHARS: usize = 64;
 /// `IFNAMSIZ`, less the terminator.
 const MOST_INTERFACE_BYTES: usize = 15;
 const DEFAULT_MTU: i64 = 1500;
-const MOST_MTU: i64 = 9000;
+const MOST_MTU: u16 = 9000;
 /// RFC 791, section 3.2.
 const LEAST_MTU: i64 = 68;
 /// RFC 8200, section 5.
@@ -32,7 +32,7 @@ pub(super) fn resolve(written: &[file::Port], linux: &Linux) -> Result<Vec<Port>
     // Names come first, since a bridge may name a later port.
     let mut names = Vec::new();
     each("port", written, (MOST_PORTS, "ports"), |port| {
-        at("name", || check_name(port, &names))?;
+        at("name", || check_name(&port.name, port.is_routed(), &names))?;
         names.push(port.name.as_str());
         Ok(())
     })?;
@@ -41,6 +41,7 @@ pub(super) fn resolve(written: &[file::Port], linux: &Linux) -> Result<Vec<Port>
     for (index, (port, peer)) in written.iter().zip(peers).enumerate() {
         ports.push(at(&format!("port[{index}]"), || resolve_one(port, peer, &ports, linux))?);
     }
+    vlans::add(written, &mut ports, linux)?;
     Ok(ports)
 }
 
@@ -52,13 +53,12 @@ pub(super) fn find(name: &str, names: &[&str]) -> Result<usize, Fault> {
     }
 }
 
-fn check_name(port: &file::Port, earlier: &[&str]) -> Result<(), Fault> {
-    let name = port.name.as_str();
+pub(super) fn check_name(name: &str, is_routed: bool, earlier: &[&str]) -> Result<(), Fault> {
     if earlier.contains(&name) {
         return refuse(format!("two ports are named \"{name}\""), "give each port its own name");
     }
     let reserved = ["lo", "all", "default"].contains(&name);
-    if port.addresses.is_some() && (reserved || !is_linux_name(name, MOST_INTERFACE_BYTES)) {
+    if is_routed && (reserved || !is_linux_name(name, MOST_INTERFACE_BYTES)) {
         return refuse(
             format!("\"{name}\" cannot name a Linux interface, as a routed port's name must"),
             format!(
@@ -113,18 +113,34 @@ fn resolve_one(
     let device = at("device", || device(&port.device, earlier))?;
     let role = match (peer, &port.addresses) {
         (Some(peer), _) => Role::Bridge { peer },
-        (None, Some(written)) => Role::Routed { addresses: addresses(&written.0, earlier, linux)? },
+        (None, written)
+            if !port.vlan.is_empty() && written.as_ref().is_none_or(|all| all.0.is_empty()) =>
+        {
+            Role::Routed { addresses: Vec::new() }
+        }
+        (None, Some(written)) => {
+            Role::Routed { addresses: addresses(&written.0, &Interface::all(earlier), linux)? }
+        }
         (None, None) => refuse(
             format!("port \"{}\" is neither routed nor bridged", port.name),
             "add addresses = [\"198.18.0.254/24\"], or bridge = \"the other port's name\"",
         )?,
     };
     let mac = at("mac", || port.mac.as_deref().map(values::mac).transpose())?;
-    let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), &role))?;
+    let own = if let Role::Routed { addresses } = &role { &addresses[..] } else { &[] };
+    let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), own, MOST_MTU))?;
     port.egress
         .check(ASSUMED_MEDIUM)
         .map_err(|invalid| Fault::new(invalid.key, invalid.cause, invalid.cure).below("egress"))?;
-    Ok(Port { name: port.name.clone(), device, role, mac, mtu, egress: port.egress.clone() })
+    Ok(Port {
+        name: port.name.clone(),
+        device,
+        role,
+        mac,
+        mtu,
+        vlans: Vec::new(),
+        egress: port.egress.clone(),
+    })
 }
 
 fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
@@ -154,7 +170,11 @@ fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
     Ok(device)
 }
 
-fn addresses(written: &[String], earlier: &[Port], linux: &Linux) -> Result<Vec<IpNet>, Fault> {
+pub(super) fn addresses(
+    written: &[String],
+    earlier: &[Interface],
+    linux: &Linux,
+) -> Result<Vec<IpNet>, Fault> {
     if written.is_empty() && !linux.enabled {
         return Err(Fault::new(
             "addresses",
@@ -174,7 +194,7 @@ fn addresses(written: &[String], earlier: &[Port], linux: &Linux) -> Result<Vec<
             !is_link_local(net.addr()) && (other.contains(&net) || net.contains(*other))
         };
         for port in earlier {
-            if let Some(other) = port.addresses().iter().find(overlaps) {
+            if let Some(other) = port.addresses.iter().find(overlaps) {
                 return refuse(
                     format!("{net} overlaps {other} on port \"{}\"", port.name),
                     "give each port its own subnet",
@@ -185,18 +205,17 @@ fn addresses(written: &[String], earlier: &[Port], linux: &Linux) -> Result<Vec<
     })
 }
 
-fn mtu(mtu: i64, role: &Role) -> Result<u16, Fault> {
-    let (least, reason) = match role {
-        Role::Routed { addresses } if addresses.iter().any(|net| net.addr().is_ipv6()) => {
-            (LEAST_IPV6_MTU, " for a port with an IPv6 address")
-        }
-        _ => (LEAST_MTU, ""),
+pub(super) fn mtu(mtu: i64, addresses: &[IpNet], most: u16) -> Result<u16, Fault> {
+    let (least, reason) = if addresses.iter().any(|net| net.addr().is_ipv6()) {
+        (LEAST_IPV6_MTU, " for a port with an IPv6 address")
+    } else {
+        (LEAST_MTU, "")
     };
-    if (least..=MOST_MTU).contains(&mtu) {
+    if (least..=most.into()).contains(&mtu) {
         return Ok(mtu as u16);
     }
     refuse(
         format!("`mtu` is {mtu}, which is out of range{reason}"),
-        format!("use a value from {least} to {MOST_MTU}"),
+        format!("use a value from {least} to {most}"),
     )
 }

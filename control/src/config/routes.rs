@@ -7,15 +7,15 @@ use ipnet::IpNet;
 use settings::Fault;
 
 use super::values::{self, at, each, is_link_local, refuse};
-use super::{Linux, Neighbor, Port, Role, Route, Target, file, ports};
+use super::{Interface, Linux, Neighbor, Route, Target, file, ports};
 
 const MOST_ROUTES: usize = 200_000;
 const MOST_NEIGHBORS: usize = 65_536;
 const MOST_GATEWAYS: usize = 16;
 
-/// The ports' subnets, indexed so that a look-up does not grow with their number.
+/// The subnets of the ports and their VLANs, indexed so that a look-up does not grow with their number.
 pub(super) struct Subnets<'a> {
-    ports: &'a [Port],
+    ports: &'a [Interface],
     names: Vec<&'a str>,
     /// Linux may add subnets that the file does not know.
     may_grow: bool,
@@ -25,9 +25,9 @@ pub(super) struct Subnets<'a> {
 }
 
 impl<'a> Subnets<'a> {
-    pub(super) fn new(ports: &'a [Port], linux: &Linux) -> Self {
+    pub(super) fn new(ports: &'a [Interface], linux: &Linux) -> Self {
         let nets = (ports.iter().enumerate())
-            .flat_map(|(index, port)| port.addresses().iter().map(move |net| (*net, index)));
+            .flat_map(|(index, port)| port.addresses.iter().map(move |net| (*net, index)));
         Self {
             ports,
             names: ports.iter().map(|port| port.name.as_str()).collect(),
@@ -76,7 +76,11 @@ impl<'a> Subnets<'a> {
                 }
                 Ok((port, address))
             })?;
-            Ok(Neighbor { port, address, mac: at("mac", || values::mac(&neighbor.mac))? })
+            Ok(Neighbor {
+                interface: port,
+                address,
+                mac: at("mac", || values::mac(&neighbor.mac))?,
+            })
         })
     }
 
@@ -117,13 +121,13 @@ impl<'a> Subnets<'a> {
         let Some(name) = name else { return Ok(None) };
         at("port", || {
             let port = ports::find(name, &self.names)?;
-            match self.ports[port].role {
-                Role::Routed { .. } => Ok(Some(port)),
-                Role::Bridge { .. } => refuse(
-                    format!("port \"{name}\" is in a bridge, which does not route"),
-                    "name a port that has `addresses`",
-                ),
+            if self.ports[port].is_routed {
+                return Ok(Some(port));
             }
+            refuse(
+                format!("port \"{name}\" is in a bridge, which does not route"),
+                "name a port that has `addresses`",
+            )
         })
     }
 

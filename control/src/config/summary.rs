@@ -16,6 +16,16 @@ impl RouterConfig {
             Role::Routed { addresses } => listed(addresses),
         };
         writeln!(f, "port {}: {}; {role}; mtu {}", port.name, port.device.devargs(), port.mtu)?;
+        for vlan in &port.vlans {
+            writeln!(
+                f,
+                "  vlan {} as {}: {}; mtu {}",
+                vlan.id,
+                vlan.name,
+                listed(&vlan.addresses),
+                vlan.mtu
+            )?;
+        }
         let rate = port.egress.rate.map_or("link speed".to_owned(), |rate| rate.to_string());
         let limit = port.egress.limit.map(|limit| format!(", limit {limit}")).unwrap_or_default();
         writeln!(f, "  egress: {} at {rate}{limit}", port.egress.discipline())
@@ -29,8 +39,13 @@ impl Display for RouterConfig {
         for port in &self.ports {
             self.write_port(f, port)?;
         }
-        if self.ports.iter().any(|port| matches!(port.role, Role::Routed { .. })) {
-            writeln!(f, "routes: {}; neighbours: {}", self.routes.len(), self.neighbors.len())?;
+        if self.is_router() {
+            writeln!(
+                f,
+                "routes: {}; neighbours: {}",
+                self.statics.routes.len(),
+                self.statics.neighbors.len()
+            )?;
             if self.linux.enabled {
                 writeln!(f, "linux: namespace {}", self.linux.namespace)?;
             } else {

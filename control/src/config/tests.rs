@@ -75,12 +75,12 @@ fn a_full_file_resolves() {
     assert_eq!(lan.addresses()[0].to_string(), "198.18.0.254/24");
     assert_eq!(config.ports[2].role, Role::Bridge { peer: 3 });
     assert_eq!(config.ports[3].role, Role::Bridge { peer: 2 });
-    let targets: Vec<_> = config.routes.iter().map(|route| route.target.clone()).collect();
+    let targets: Vec<_> = config.statics.routes.iter().map(|route| route.target.clone()).collect();
     let ecmp = Target::Via(vec![(1, ip("198.18.1.1")), (0, ip("198.18.0.1"))]);
     assert_eq!(targets, [ecmp, Target::Via(vec![(1, ip("fe80::2"))]), Target::Blackhole]);
-    assert_eq!(config.routes[2].to.prefix_len(), 32);
-    let neighbor = Neighbor { port: 1, address: ip("198.18.1.9"), mac: [2, 0, 0, 0, 1, 1] };
-    assert_eq!(config.neighbors, [neighbor]);
+    assert_eq!(config.statics.routes[2].to.prefix_len(), 32);
+    let neighbor = Neighbor { interface: 1, address: ip("198.18.1.9"), mac: [2, 0, 0, 0, 1, 1] };
+    assert_eq!(config.statics.neighbors, [neighbor]);
     assert!(!config.sleeps_when_idle());
     assert!(config.to_string().contains("fair at 10Gbit, limit 1000 packets"));
 }
@@ -90,10 +90,46 @@ fn the_least_file_gets_the_defaults() {
     let config = parse("[[port]]\nname = 'a'\ndevice = 'net_ring0'\nbridge = 'a'").unwrap();
     assert_eq!(config.socket, Path::new("/run/fairway/control.sock"));
     assert_eq!(config.workers, [core_affinity::get_core_ids().unwrap().last().unwrap().id]);
-    assert_eq!(config.linux, Linux { namespace: "fairway".into(), enabled: true });
+    assert_eq!(
+        config.linux,
+        Linux { namespace: "fairway".into(), enabled: true, max_routes: 4_000_000 }
+    );
     assert_eq!((&config.ports[0].role, config.ports[0].mtu), (&Role::Bridge { peer: 0 }, 1500));
     assert!(config.sleeps_when_idle());
     assert!(parse("").unwrap_err().contains("no ports"));
+}
+
+#[test]
+fn a_route_that_changes_is_replaced_and_not_removed() {
+    let old = parse(ROUTER).unwrap().statics;
+    let new = parse(&ROUTER.replace("fe80::2", "fe80::3").replace("198.18.1.9", "198.18.1.8"));
+    let new = new.unwrap().statics;
+    let added = Statics { routes: vec![new.routes[1].clone()], neighbors: new.neighbors.clone() };
+    assert_eq!(new.changed_from(&old), added);
+    assert_eq!(old.missing_from(&new), Statics { routes: vec![], ..old });
+}
+
+#[test]
+fn a_vlan_is_an_interface_of_its_own() {
+    let file = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\n\
+        [[port.vlan]]\nid = 7\naddresses = '198.18.7.1/24'\n\
+        [[port.vlan]]\nid = 8\nname = 'voice'\nmtu = 1400\naddresses = '198.18.8.1/24'\n\
+        [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.8.2'";
+    let config = parse(file).unwrap();
+    assert!(config.to_string().contains("vlan 7 as wan.7: 198.18.7.1/24; mtu 1500"));
+    assert_eq!(config.statics.routes[0].target, Target::Via(vec![(2, ip("198.18.8.2"))]));
+    for (from, to, saying) in [
+        ("id = 7", "id = 4095", "f:5: 4095 is not a VLAN id"),
+        ("id = 8", "id = 7", "f:8: VLAN 7 is listed twice"),
+        ("'voice'", "'wan.7'", "f:9: two ports are named"),
+        ("'wan'", "'a-name-too-long'", "cannot name a Linux interface"),
+        ("1400", "1501", "from 68 to 1500"),
+        ("8.1/24", "7.2/24", "f:11: 198.18.7.2/24 overlaps"),
+        ("'wan'", "'wan'\nbridge = 'wan'", "passes every VLAN"),
+    ] {
+        let message = parse(&file.replacen(from, to, 1)).expect_err(to);
+        assert!(message.contains(saying), "{message}");
+    }
 }
 
 #[test]

@@ -86,7 +86,7 @@ pub(super) fn unicast(text: &str) -> Result<IpAddr, Fault> {
 }
 
 /// Whether the address means something only together with a port.
-pub(super) fn is_link_local(address: IpAddr) -> bool {
+pub(crate) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())
 }
 

@@ -50,6 +50,38 @@ impl Mbuf {
         self.head().pkt_len != u32::from(self.head().data_len)
     }
 
+    /// Sets the length of a frame that is not chained.
+    fn set_bounds(&mut self, start: u16, len: usize) {
+        // SAFETY: we own the mbuf, and each caller keeps the frame within its buffer.
+        let head = unsafe { self.0.as_mut() };
+        (head.data_off, head.data_len, head.pkt_len) = (start, len as u16, len as u32);
+    }
+
+    /// Keeps at most the first `len` bytes of a frame that is not chained.
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.set_bounds(self.head().data_off, len.min(self.bytes().len()));
+    }
+
+    /// Removes up to `len` bytes from the front of a frame that is not chained.
+    pub(crate) fn pull(&mut self, len: usize) {
+        let len = len.min(self.bytes().len());
+        self.set_bounds(self.head().data_off + len as u16, self.bytes().len() - len);
+    }
+
+    /// Adds `len` bytes to the front of a frame that is not chained. Returns whether there was room.
+    pub(crate) fn push(&mut self, len: usize) -> bool {
+        let Some(start) = usize::from(self.head().data_off).checked_sub(len) else { return false };
+        self.set_bounds(start as u16, self.bytes().len() + len);
+        true
+    }
+
+    /// Has `write` put a frame into a new buffer, and say how long it is.
+    pub(crate) fn fill(&mut self, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> Option<()> {
+        let start = self.head().data_off;
+        self.set_bounds(start, (self.head().buf_len - start).into());
+        write(self.bytes_mut()).map(|len| self.truncate(len))
+    }
+
     /// Gathers a chain into its first segment. Returns whether it fitted.
     #[cold]
     pub(crate) fn linearize(&mut self) -> bool {

@@ -2,17 +2,17 @@
 
 mod clock;
 mod eal;
-mod fib;
 mod log;
 mod mbuf;
+mod pages;
 mod pool;
 mod port;
 mod queue;
 
 pub(crate) use clock::Clock;
 pub(crate) use eal::Eal;
-pub(crate) use fib::{Fib4, Fib6, FibSize};
 pub(crate) use mbuf::{Mbuf, free_all};
+pub(crate) use pages::Pages;
 pub(crate) use pool::{BufferShape, Pool};
 pub use port::DeviceCounters;
 pub(crate) use port::{Port, PortSetup, Probed};

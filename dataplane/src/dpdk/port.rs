@@ -219,6 +219,13 @@ impl Port {
             .map(|mbits| Rate(mbits * 1_000_000))
     }
 
+    /// Turns the link on or off. Returns whether the driver could.
+    pub(crate) fn set_link(&self, up: bool) -> bool {
+        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
+        // SAFETY: the port is open, and these may be called while it is polled.
+        unsafe { set(self.id()) == 0 }
+    }
+
     pub(crate) fn counters(&self) -> DeviceCounters {
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is open. A driver without statistics leaves them zero.

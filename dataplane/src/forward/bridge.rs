@@ -15,7 +15,7 @@ impl Forwarder {
         burst: &mut Vec<Mbuf>,
         sorted: &mut Sorted,
     ) {
-        let (ingress, egress) = (self.ports[from], self.ports[to]);
+        let (ingress, egress) = (self.interfaces[from], self.interfaces[to]);
         let mut bytes = 0;
         for mut mbuf in burst.drain(..) {
             bytes += mbuf.len();

@@ -2,8 +2,8 @@
 
 use aqm::Ecn;
 
-use super::Routes;
 use crate::DropReason;
+use crate::table::Routes;
 use crate::wire::flow::FlowHasher;
 use crate::wire::ipv4::{self, Ipv4};
 use crate::wire::ipv6::{self, Ipv6};
@@ -15,12 +15,18 @@ pub(super) trait Family {
     /// Checks a received packet, and gives the address to look up.
     fn destination(packet: &[u8]) -> Result<Self::Address, DropReason>;
 
-    fn lookup(routes: &Routes, addresses: &[Self::Address], hops: &mut [u64]);
+    fn lookup(routes: &Routes, addresses: &[Self::Address], hops: &mut [u32]);
 
     fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, Ecn), DropReason>;
 
-    /// Checks that the packet may go on to a link of this `mtu`, and takes one from its TTL.
-    fn pass_on(packet: &mut [u8], mtu: usize) -> Result<(), DropReason>;
+    /// The length that the header gives, without the link's padding.
+    fn len(packet: &[u8]) -> usize;
+
+    /// Checks that the packet, padding and all, may go on to a link of this `mtu`.
+    fn may_pass(packet: &[u8], mtu: usize) -> Result<(), DropReason>;
+
+    /// Takes one from the TTL of a packet that may pass.
+    fn count_hop(packet: &mut [u8]);
 }
 
 #[inline(always)]
@@ -39,17 +45,17 @@ fn may_pass(martian_source: bool, ttl: u8, len: usize, mtu: usize) -> Result<(),
 pub(super) struct V4;
 
 impl Family for V4 {
-    type Address = u32;
+    type Address = [u8; 4];
 
     #[inline(always)]
-    fn destination(packet: &[u8]) -> Result<u32, DropReason> {
+    fn destination(packet: &[u8]) -> Result<[u8; 4], DropReason> {
         let view = Ipv4::new(packet).ok_or(DropReason::Truncated)?;
         view.check().map(|()| view.destination())
     }
 
     #[inline(always)]
-    fn lookup(routes: &Routes, addresses: &[u32], hops: &mut [u64]) {
-        routes.lookup_v4(addresses, hops);
+    fn lookup(routes: &Routes, addresses: &[[u8; 4]], hops: &mut [u32]) {
+        routes.v4.lookup(addresses, hops);
     }
 
     #[inline(always)]
@@ -57,11 +63,19 @@ impl Family for V4 {
         Ipv4::new(packet).map(|view| (hasher.ipv4(view), view.ecn())).ok_or(DropReason::Truncated)
     }
 
+    fn len(packet: &[u8]) -> usize {
+        Ipv4::new(packet).map_or(0, Ipv4::total_len)
+    }
+
     #[inline(always)]
-    fn pass_on(packet: &mut [u8], mtu: usize) -> Result<(), DropReason> {
+    fn may_pass(packet: &[u8], mtu: usize) -> Result<(), DropReason> {
         let view = Ipv4::new(packet).ok_or(DropReason::Truncated)?;
-        may_pass(view.has_martian_source(), view.ttl(), view.total_len(), mtu)?;
-        packet.first_chunk_mut().map(ipv4::decrement_ttl).ok_or(DropReason::Truncated)
+        may_pass(view.has_martian_source(), view.ttl(), packet.len(), mtu)
+    }
+
+    #[inline(always)]
+    fn count_hop(packet: &mut [u8]) {
+        packet.first_chunk_mut().map(ipv4::decrement_ttl);
     }
 }
 
@@ -77,8 +91,8 @@ impl Family for V6 {
     }
 
     #[inline(always)]
-    fn lookup(routes: &Routes, addresses: &[[u8; 16]], hops: &mut [u64]) {
-        routes.lookup_v6(addresses, hops);
+    fn lookup(routes: &Routes, addresses: &[[u8; 16]], hops: &mut [u32]) {
+        routes.v6.lookup(addresses, hops);
     }
 
     #[inline(always)]
@@ -86,10 +100,18 @@ impl Family for V6 {
         Ipv6::new(packet).map(|view| (hasher.ipv6(view), view.ecn())).ok_or(DropReason::Truncated)
     }
 
+    fn len(packet: &[u8]) -> usize {
+        Ipv6::new(packet).map_or(0, Ipv6::total_len)
+    }
+
     #[inline(always)]
-    fn pass_on(packet: &mut [u8], mtu: usize) -> Result<(), DropReason> {
+    fn may_pass(packet: &[u8], mtu: usize) -> Result<(), DropReason> {
         let view = Ipv6::new(packet).ok_or(DropReason::Truncated)?;
-        may_pass(view.has_martian_source(), view.hop_limit(), view.total_len(), mtu)?;
-        packet.first_chunk_mut().map(ipv6::decrement_hop_limit).ok_or(DropReason::Truncated)
+        may_pass(view.has_martian_source(), view.hop_limit(), packet.len(), mtu)
+    }
+
+    #[inline(always)]
+    fn count_hop(packet: &mut [u8]) {
+        packet.first_chunk_mut().map(ipv6::decrement_hop_limit);
     }
 }

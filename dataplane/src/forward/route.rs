@@ -1,11 +1,10 @@
 //! Routing a burst: check every header, look all destinations up at once, then rewrite.
 
-use aqm::{Ecn, Packet};
+use aqm::Packet;
 use arrayvec::ArrayVec;
 
 use super::family::{Family, V4, V6};
-use super::routes::Hop;
-use super::{Forwarder, PortFacts, Sorted};
+use super::{Forwarder, InterfaceFacts, Sorted};
 use crate::DropReason;
 use crate::dpdk::{BURST, Mbuf};
 use crate::wire::bytes_at;
@@ -35,9 +34,9 @@ impl<F: Family> Checked<F> {
     }
 }
 
-/// The type of a frame that is sent to this port's own MAC.
+/// The type of a frame that is sent to this interface's own MAC.
 #[inline(always)]
-fn addressed_type(ingress: &PortFacts, mbuf: &mut Mbuf) -> Result<u16, DropReason> {
+fn addressed_type(ingress: &InterfaceFacts, mbuf: &mut Mbuf) -> Result<u16, DropReason> {
     ingress.accept(mbuf)?;
     let frame = mbuf.bytes();
     let (Some(ethertype), Some(mac)) = (ethernet::ethertype(frame), bytes_at(frame, 0)) else {
@@ -56,8 +55,13 @@ fn addressed_type(ingress: &PortFacts, mbuf: &mut Mbuf) -> Result<u16, DropReaso
 }
 
 impl Forwarder {
-    pub(super) fn route(&self, from: usize, burst: &mut Vec<Mbuf>, sorted: &mut Sorted) {
-        let ingress = self.ports[from];
+    /// Routes frames that came in on the interface `from`. Returns their length.
+    pub(super) fn route(&self, from: usize, burst: &mut Vec<Mbuf>, sorted: &mut Sorted) -> usize {
+        let ingress = self.interfaces[from];
+        sorted.interface = from;
+        if !ingress.enabled {
+            return sorted.reject_all(burst, DropReason::LinkDown);
+        }
         let (mut v4, mut v6) = (Checked::<V4>::new(), Checked::<V6>::new());
         let mut bytes = 0;
         for mut mbuf in burst.drain(..) {
@@ -65,13 +69,13 @@ impl Forwarder {
             match addressed_type(&ingress, &mut mbuf) {
                 Ok(ethernet::IPV4) => v4.take(mbuf, sorted),
                 Ok(ethernet::IPV6) => v6.take(mbuf, sorted),
-                Ok(_) => sorted.reject(mbuf, DropReason::NotIp),
-                Err(reason) => sorted.reject(mbuf, reason),
+                Ok(_) => self.set_aside(mbuf, DropReason::NotIp, sorted),
+                Err(reason) => self.set_aside(mbuf, reason, sorted),
             }
         }
-        sorted.bytes = bytes;
         self.send_on(&mut v4, sorted);
         self.send_on(&mut v6, sorted);
+        bytes
     }
 
     #[inline(never)]
@@ -79,42 +83,20 @@ impl Forwarder {
         if checked.mbufs.is_empty() {
             return;
         }
-        let mut hops = [0; BURST];
-        F::lookup(&self.routes, &checked.destinations, &mut hops);
-        for (mut mbuf, &hop) in checked.mbufs.drain(..).zip(&hops) {
-            let frame = mbuf.bytes_mut();
+        let mut numbers = [0; BURST];
+        F::lookup(&self.routes, &checked.destinations, &mut numbers);
+        let (hops, ports) = (&*self.routes.hops, &self.interfaces[..self.ports]);
+        for (mut mbuf, &number) in checked.mbufs.drain(..).zip(&numbers) {
+            let (hop, frame) = (hops.get(number), mbuf.bytes_mut());
             let len = frame.len() as u16;
-            match self.rewrite::<F>(frame, hop) {
-                Ok((port, flow, ecn)) => {
-                    sorted.by_port[port].push(Packet::new(mbuf, flow, len, ecn))
-                }
-                Err(reason) => sorted.reject(mbuf, reason),
+            // One comparison picks out the usual case: one known neighbour, and no VLAN.
+            if let Some(egress) = ports.get(hop.tag())
+                && let Ok((flow, ecn)) = egress.rewrite::<F>(frame, hop.mac())
+            {
+                sorted.by_port[hop.tag()].push(Packet::new(mbuf, flow, len, ecn));
+            } else {
+                self.send_unusual::<F>(mbuf, number, sorted);
             }
         }
-    }
-
-    /// Readies a frame for its next hop. A frame that is refused is left as it came.
-    #[inline(always)]
-    fn rewrite<F: Family>(
-        &self,
-        frame: &mut [u8],
-        hop: u64,
-    ) -> Result<(usize, u32, Ecn), DropReason> {
-        let (link, packet) =
-            frame.split_first_chunk_mut::<HEADER_LEN>().ok_or(DropReason::Truncated)?;
-        let mut hop = self.routes.hop(hop);
-        if let Hop::Group(group) = *hop {
-            hop = self.routes.member(group, F::flow(packet, self.routes.path_hasher())?.0);
-        }
-        let (port, macs) = match hop {
-            Hop::Neighbor { port, macs } => (usize::from(*port), macs),
-            Hop::Drop(reason) => return Err(*reason),
-            Hop::Group(_) => return Err(DropReason::NoRoute),
-        };
-        let egress = &self.ports[port];
-        let (flow, ecn) = F::flow(packet, &egress.hasher)?;
-        F::pass_on(packet, egress.mtu)?;
-        link[..macs.len()].copy_from_slice(macs);
-        Ok((port, flow, ecn))
     }
 }

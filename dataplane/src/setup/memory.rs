@@ -7,7 +7,7 @@ use aqm::Medium;
 
 use super::{ASSUMED_SPEED, drivers};
 use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
-use crate::forward::Routes;
+use crate::slow::Rings;
 use crate::worker::Exchange;
 use crate::{Error, Plan};
 
@@ -25,7 +25,7 @@ pub(super) struct Demand {
     in_devices: Vec<usize>,
     /// For each port, the buffers in its full queue.
     queue_slots: Vec<usize>,
-    /// Buffers in the workers' hands and caches.
+    /// Buffers in the workers' hands and caches, and on the way to and from Linux.
     in_workers: usize,
     huge_pages: bool,
 }
@@ -46,7 +46,7 @@ impl Memory {
 
 impl Plan {
     /// The memory for the pool that `ports` share: from too little to start on, with the shortest
-    /// queues, to enough for full queues and the routing tables.
+    /// queues, to enough for full queues.
     pub fn megabytes_needed(&self, ports: &[usize]) -> RangeInclusive<usize> {
         let demand = Demand::of(self);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
@@ -55,7 +55,7 @@ impl Plan {
         let least = demand.buffers(in_devices, &shortest) * usize::from(demand.shape.frame_room);
         let pool =
             demand.buffers(in_devices, &demand.queue_slots) * demand.shape.bytes(demand.huge_pages);
-        least >> 20..=(pool + SPARE_BYTES + Routes::bytes_needed(self)) >> 20
+        least >> 20..=(pool + SPARE_BYTES) >> 20
     }
 }
 
@@ -84,7 +84,8 @@ impl Demand {
             queue_slots: plan.ports.iter().map(slots).collect(),
             // The starting thread has a cache too. Frames cross between workers unsorted and again sorted.
             in_workers: (workers + 1) * (Pool::HELD_PER_CORE + BURST)
-                + 2 * Exchange::<Mbuf>::most_in_transit(workers),
+                + 2 * Exchange::<Mbuf>::most_in_transit(workers)
+                + if plan.has_twins { Rings::buffers(workers) } else { 0 },
             huge_pages: plan.needs_huge_pages(),
         }
     }
@@ -101,8 +102,7 @@ impl Demand {
     }
 
     fn cure(&self) -> String {
-        // Room for both routing tables as well.
-        let megabytes = ((self.bytes() >> 20) + 256).next_multiple_of(256);
+        let megabytes = ((self.bytes() >> 20) + 1).next_multiple_of(256);
         if self.huge_pages {
             format!(
                 "reserve about {megabytes} MB of huge pages; `fairway doctor FILE` prints the command"
@@ -112,7 +112,7 @@ impl Demand {
         }
     }
 
-    pub(super) fn shortage(&self, what: &str, why: &str) -> Error {
+    fn shortage(&self, what: &str, why: &str) -> Error {
         Error::new(format!("DPDK has too little memory for {what}: {why}"), self.cure())
     }
 

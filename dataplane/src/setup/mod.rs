@@ -11,12 +11,13 @@ use std::time::{Duration, Instant};
 use aqm::{Egress, FlowKey, Medium, Rate};
 
 use self::memory::Demand;
-use crate::dpdk::{self, Clock, Eal, Pool, PortSetup, Probed};
-use crate::forward::{Forwarder, PortFacts, Routes};
+use crate::dpdk::{self, BURST, Clock, Eal, Pool, PortSetup, Probed};
+use crate::forward::{Forwarder, InterfaceFacts, Sorted};
 use crate::interface::Watch;
+use crate::slow::{Gate, Rings};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet, Source};
-use crate::{Device, Error, Plan, Port, Role};
+use crate::{Device, Error, Interface, Plan, Port, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
 const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
@@ -30,24 +31,26 @@ pub(crate) struct Setup {
     pub(crate) interfaces: Watch,
     /// The most buffers that the drivers are known to keep when they close.
     pub(crate) forfeit: usize,
+    pub(crate) queue_slots: Vec<usize>,
+    pub(crate) table: Table,
+    /// Set if there are twins.
+    pub(crate) rings: Option<Arc<Rings>>,
     /// One for each worker.
     pub(crate) assignments: Vec<Assignment>,
 }
 
 /// A seed from the operating system, so that no sender can aim at another's flow.
-fn secret_seed() -> u64 {
+pub(crate) fn secret_seed() -> u64 {
     RandomState::new().hash_one(())
 }
 
 pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
     let demand = Demand::of(plan);
-    let eal = Eal::start(&eal_args::for_plan(plan, demand.bytes() + Routes::bytes_needed(plan)))?;
+    let eal = Eal::start(&eal_args::for_plan(plan, demand.bytes()))?;
     tracing::info!("running on {}", eal.version());
     let probed =
         plan.ports.iter().map(|port| probe(&eal, port).map_err(|error| error.on_port(&port.name)));
     let probed = probed.collect::<Result<Vec<_>, _>>()?;
-    let mut routes = Routes::new(&eal, plan, secret_seed())
-        .map_err(|why| demand.shortage("the routing tables", &why))?;
     let memory = demand.take(&eal, &probed.iter().map(Probed::node).collect::<Vec<_>>())?;
 
     let (mut devices, mut rx_queues, mut tx_queues) = (Vec::new(), Vec::new(), Vec::new());
@@ -60,11 +63,20 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
         rx_queues.push(rx);
         tx_queues.push(tx);
     }
-    routes.fill(plan, &devices.iter().map(|device| device.mac()).collect::<Vec<_>>())?;
 
     let interfaces = Watch::start(plan)?;
+    let table = Table::new(plan.most_routes).map_err(|error| {
+        Error::new(
+            format!("cannot reserve address space for the routing table: {error}"),
+            "lift `ulimit -v`, and set the sysctl vm.overcommit_memory to 0 or 1",
+        )
+    })?;
+    let hasher = || FlowHasher::new(FlowKey::default(), secret_seed());
+    let (facts, pool) = (interface_facts(plan, &devices), memory.pools[0].clone());
+    let forwarder = Forwarder::new(plan, facts, table.reader(), hasher(), pool);
+    let rings = plan.has_twins.then(|| Rings::new(plan.workers.len(), hasher()));
     let clock = Clock::new(&eal);
-    let mut assignments = assignments(plan, &devices, Arc::new(routes), clock);
+    let mut assignments = assignments(plan, &forwarder, rings.as_ref(), clock);
     let link_deadline = Instant::now() + LINK_WAIT;
     for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
         let port = &plan.ports[index];
@@ -78,7 +90,17 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
         assign_inlets(index, sources, &mut assignments);
     }
     let forfeit = plan.ports.iter().map(|port| drivers::buffers_never_returned(&port.device)).sum();
-    Ok(Setup { eal, pools: memory.pools, devices, interfaces, forfeit, assignments })
+    Ok(Setup {
+        eal,
+        pools: memory.pools,
+        devices,
+        interfaces,
+        forfeit,
+        queue_slots: memory.queue_slots,
+        table,
+        rings,
+        assignments,
+    })
 }
 
 fn probe(eal: &Arc<Eal>, port: &Port) -> Result<Probed, Error> {
@@ -127,24 +149,34 @@ fn link_speed(port: &Port, device: &dpdk::Port, deadline: Instant) -> Rate {
     device.link_speed().filter(|speed| speed.0 > 0).unwrap_or(ASSUMED_SPEED)
 }
 
+fn interface_facts(plan: &Plan, devices: &[Arc<dpdk::Port>]) -> Vec<InterfaceFacts> {
+    let hasher = |port: &Port| FlowHasher::new(port.egress.flow_key(), secret_seed());
+    let hashers: Vec<_> = plan.ports.iter().map(hasher).collect();
+    let facts = |Interface { port, vlan, mtu, .. }| InterfaceFacts {
+        mac: devices[port].mac(),
+        mtu: mtu.into(),
+        ip_mtu: mtu.into(),
+        peer: if let Role::Bridge { peer } = plan.ports[port].role { Some(peer) } else { None },
+        hasher: hashers[port],
+        port,
+        vlan,
+        enabled: true,
+    };
+    Interface::all(&plan.ports).into_iter().map(facts).collect()
+}
+
 /// Each worker's assignment, as yet without queues. Ports are dealt to their owners in turn.
 fn assignments(
     plan: &Plan,
-    devices: &[Arc<dpdk::Port>],
-    routes: Arc<Routes>,
+    forwarder: &Forwarder,
+    rings: Option<&Arc<Rings>>,
     clock: Clock,
 ) -> Vec<Assignment> {
-    let facts = |(port, device): (&Port, &Arc<dpdk::Port>)| PortFacts {
-        mac: device.mac(),
-        mtu: port.mtu.into(),
-        peer: if let Role::Bridge { peer } = port.role { Some(peer) } else { None },
-        hasher: FlowHasher::new(port.egress.flow_key(), secret_seed()),
-    };
-    let facts: Vec<_> = plan.ports.iter().zip(devices).map(facts).collect();
     let workers = plan.workers.len();
-    let assignment = |(unsorted, sorted)| Assignment {
+    let assignment = |(worker, (unsorted, sorted))| Assignment {
         clock,
-        forwarder: Forwarder::new(facts.clone(), routes.clone()),
+        forwarder: forwarder.clone(),
+        gate: rings.map(|rings| Gate::new(rings.clone(), worker, plan.ports.len())),
         inlets: Vec::new(),
         outlets: plan.ports.iter().map(|_| None).collect(),
         owners: (0..plan.ports.len()).map(|port| port % workers).collect(),
@@ -153,7 +185,8 @@ fn assignments(
         mailbox: Mailbox::new(),
         sleep_when_idle: plan.sleep_when_idle,
     };
-    Exchange::between(workers).into_iter().zip(Exchange::between(workers)).map(assignment).collect()
+    let sorted = Exchange::between(workers, Sorted::MOST_PER_PORT);
+    Exchange::between(workers, BURST).into_iter().zip(sorted).enumerate().map(assignment).collect()
 }
 
 fn assign_inlets(port: usize, queues: Vec<Source>, assignments: &mut [Assignment]) {

@@ -8,12 +8,14 @@ pub type Mac = [u8; 6];
 pub(crate) const HEADER_LEN: usize = 14;
 pub(crate) const TAG_LEN: usize = 4;
 pub(crate) const MOST_TAGS: usize = 3;
-const ETHERTYPE: usize = 12;
+pub(crate) const ETHERTYPE: usize = 12;
 
 pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const IPV6: u16 = 0x86dd;
+pub(crate) const ARP: u16 = 0x0806;
+pub(crate) const DOT1Q: u16 = 0x8100;
 /// 802.1Q, 802.1ad, and the QinQ type from before 802.1ad.
-const VLAN: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+const VLAN: [u16; 3] = [DOT1Q, 0x88a8, 0x9100];
 const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
 
@@ -32,6 +34,18 @@ pub(crate) fn ethertype(frame: &[u8]) -> Option<u16> {
 #[inline(always)]
 pub(crate) fn is_group(mac: &Mac) -> bool {
     mac[0] & 1 == 1
+}
+
+/// The id in the first tag, if the tag and the type behind it are whole.
+pub(crate) fn vlan_id(frame: &[u8]) -> Option<u16> {
+    be16_at(frame, HEADER_LEN + 2).and(be16_at(frame, HEADER_LEN)).map(|control| control & 0xfff)
+}
+
+/// Tags the frame that starts [`TAG_LEN`] bytes into `frame`.
+pub(crate) fn write_tag(frame: &mut [u8], id: u16) {
+    frame.copy_within(TAG_LEN..TAG_LEN + ETHERTYPE, 0);
+    let tag = [DOT1Q, id].map(u16::to_be_bytes);
+    frame[ETHERTYPE..ETHERTYPE + TAG_LEN].copy_from_slice(tag.as_flattened());
 }
 
 /// The type behind any VLAN tags, and where that payload starts.

@@ -8,7 +8,7 @@ use crate::DropReason;
 
 pub(crate) const HEADER_LEN: usize = 20;
 const TOS: usize = 1;
-const TOTAL_LEN: usize = 2;
+pub(super) const TOTAL_LEN: usize = 2;
 pub(super) const FRAGMENT: usize = 6;
 const TTL: usize = 8;
 const PROTOCOL: usize = 9;
@@ -34,7 +34,7 @@ impl<'a> Ipv4<'a> {
     }
 
     #[inline(always)]
-    fn header_len(self) -> usize {
+    pub(crate) fn header_len(self) -> usize {
         usize::from(self.header[0] & 0xf) * 4
     }
 
@@ -85,8 +85,8 @@ impl<'a> Ipv4<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn destination(self) -> u32 {
-        u32::from_be_bytes(field(self.header, DESTINATION))
+    pub(crate) fn destination(self) -> [u8; 4] {
+        field(self.header, DESTINATION)
     }
 
     /// The source and then the destination.

@@ -1,8 +1,10 @@
 //! Views of packet headers. All of it is safe code over byte slices, and knows nothing of policy.
 
+pub(crate) mod arp;
 pub(crate) mod checksum;
 pub(crate) mod ethernet;
 pub(crate) mod flow;
+pub(crate) mod fragments;
 pub(crate) mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;

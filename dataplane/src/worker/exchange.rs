@@ -39,14 +39,14 @@ pub(crate) struct Exchange<T> {
 }
 
 impl<T> Exchange<T> {
-    /// An end for each of `workers`.
-    pub(crate) fn between(workers: usize) -> Vec<Self> {
+    /// An end for each of `workers`, with parcels that hold `items`.
+    pub(crate) fn between(workers: usize, items: usize) -> Vec<Self> {
         let post = || Post {
             inbox: ArrayQueue::new(PARCELS * workers),
             returned: ArrayQueue::new(PARCELS),
         };
         let posts: Arc<[_]> = (0..workers).map(|_| post()).collect();
-        let stock = || (0..PARCELS).map(|_| Vec::with_capacity(BURST)).collect();
+        let stock = || (0..PARCELS).map(|_| Vec::with_capacity(items)).collect();
         (0..workers).map(|own| Self { own, posts: posts.clone(), spare: stock() }).collect()
     }
 
@@ -119,7 +119,7 @@ mod tests {
     #[test]
     fn a_slow_receiver_holds_the_sender_back_and_gets_everything_in_order() {
         const BURSTS: usize = 20_000;
-        let mut ends = Exchange::<usize>::between(2);
+        let mut ends = Exchange::<usize>::between(2, BURST);
         let (mut receiver, mut sender) = (ends.pop().unwrap(), ends.pop().unwrap());
         let send = |sender: &mut Exchange<usize>, n| {
             sender.send(1, Label { from_port: n, to_port: 0 }, &mut vec![n])

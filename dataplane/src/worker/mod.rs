@@ -15,14 +15,15 @@ pub(crate) use self::mailbox::Mailbox;
 pub(crate) use self::outlet::Outlet;
 use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf, free_all};
-use crate::forward::{Forwarder, Sorted};
+use crate::forward::{Forwarder, InterfaceFacts, Sorted};
+use crate::slow::{FromLinux, Gate};
 use crate::status::{IngressCounters, Status};
 
 /// Where a worker is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
     Forwarding,
-    /// Sends what is queued, and receives no more.
+    /// Sends what is queued, and receives nothing: before the routes are in, and at the stop.
     Draining,
     Stopped,
 }
@@ -41,6 +42,8 @@ pub(crate) struct Assignment {
     /// Packets for another worker's queue.
     pub(crate) sorted: Exchange<Packet<Mbuf>>,
     pub(crate) mailbox: Mailbox,
+    /// The way to Linux, if there are twins.
+    pub(crate) gate: Option<Gate>,
     pub(crate) sleep_when_idle: bool,
 }
 
@@ -59,7 +62,7 @@ impl Worker {
     pub(crate) fn new(own: Assignment) -> Self {
         let ports = own.outlets.len();
         Self {
-            phase: Phase::Forwarding,
+            phase: Phase::Draining,
             now: own.clock.now(),
             counters: vec![IngressCounters::default(); ports],
             burst: Vec::with_capacity(BURST),
@@ -77,6 +80,10 @@ impl Worker {
             if self.phase == Phase::Forwarding {
                 for inlet in 0..self.own.inlets.len() {
                     moved += self.receive(inlet);
+                }
+                if let Some(frame) = self.own.gate.as_ref().and_then(Gate::take) {
+                    self.send_for_linux(frame);
+                    moved += 1;
                 }
             }
             if self.own.sorted.has_peers() {
@@ -150,6 +157,7 @@ impl Worker {
         let counters = &mut self.counters[from];
         self.own.forwarder.forward(from, &mut self.burst, &mut self.sorted);
         counters.bytes += self.sorted.bytes as u64;
+        counters.fragments += std::mem::take(&mut self.sorted.fragments);
         for (to, packets) in
             self.sorted.by_port.iter_mut().enumerate().filter(|(_, packets)| !packets.is_empty())
         {
@@ -166,12 +174,45 @@ impl Worker {
                 );
             }
         }
-        for (mbuf, reason) in self.sorted.rejected.drain(..) {
+        for rejected in self.sorted.rejected.drain(..) {
             counters.packets += 1;
-            counters.drops[reason as usize] += 1;
-            self.trash.push(mbuf);
+            let dropped = match &mut self.own.gate {
+                Some(gate) if self.own.forwarder.interfaces[from].peer.is_none() => {
+                    gate.offer(from, rejected, self.now, &mut self.trash)
+                }
+                _ => {
+                    self.trash.push(rejected.mbuf);
+                    Some(rejected.reason)
+                }
+            };
+            match dropped {
+                Some(reason) => counters.drops[reason as usize] += 1,
+                None => counters.to_linux += 1,
+            }
         }
         free_all(&mut self.trash);
+    }
+
+    #[cold]
+    fn send_for_linux(&mut self, FromLinux { mut mbuf, interface, urgent }: FromLinux) {
+        let egress = &self.own.forwarder.interfaces[interface];
+        let counters = &mut self.counters[egress.port];
+        let Some(outlet) = &mut self.own.outlets[egress.port] else { return };
+        counters.from_linux += 1;
+        if !egress.fits(mbuf.bytes()) || !egress.add_tag(&mut mbuf) {
+            counters.drops[DropReason::TooBig as usize] += 1;
+            return;
+        }
+        if let Some(mbuf) = if urgent { outlet.expedite(mbuf, self.now) } else { Some(mbuf) } {
+            let ((flow, ecn), len) = (egress.hasher.frame(mbuf.bytes()), mbuf.len() as u16);
+            let packets = &mut self.sorted.by_port[egress.port];
+            packets.push(Packet::new(mbuf, flow, len, ecn));
+            outlet.enqueue(packets, self.now, &mut self.trash);
+        }
+    }
+
+    pub(crate) fn interface(&mut self, interface: usize) -> &mut InterfaceFacts {
+        &mut self.own.forwarder.interfaces[interface]
     }
 
     /// The time of this turn.

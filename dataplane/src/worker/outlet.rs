@@ -1,12 +1,18 @@
 //! A port's egress stage and transmit queue, which one worker owns.
 
-use aqm::{Ecn, Egress, Nanos, Packet};
+use aqm::{Ecn, Egress, Nanos, Packet, Rate};
 use hdrhistogram::Histogram;
 
 use crate::dpdk::{BURST, Mbuf, TxQueue, free_all};
+use crate::slow::Bucket;
 use crate::status::{PortStatus, delay_histogram};
 use crate::wire::ip::mark_congestion;
 use crate::wire::label;
+
+/// Linux's urgent frames may pass the queue at one part in this many of the port's rate.
+const LANE_SHARE: u64 = 100;
+/// Enough for neighbours and keep-alives on the slowest link.
+const LEAST_LANE: Rate = Rate(64_000);
 
 pub(crate) struct Outlet {
     pub(crate) egress: Egress<Mbuf>,
@@ -18,6 +24,7 @@ pub(crate) struct Outlet {
     dequeued_bytes: u64,
     delay_us: Histogram<u64>,
     random: fastrand::Rng,
+    lane: Bucket,
 }
 
 impl Outlet {
@@ -25,11 +32,12 @@ impl Outlet {
         Self {
             egress,
             device,
-            due: Vec::with_capacity(BURST),
+            due: Vec::with_capacity(2 * BURST),
             dequeued_packets: 0,
             dequeued_bytes: 0,
             delay_us: delay_histogram(),
             random: fastrand::Rng::with_seed(0),
+            lane: Bucket::default(),
         }
     }
 
@@ -45,6 +53,20 @@ impl Outlet {
         }
         self.egress.enqueue(packets, now);
         self.free_dropped(trash);
+    }
+
+    /// Sends a frame ahead of the queue, or gives it back if that lane is over its rate.
+    pub(super) fn expedite(&mut self, mbuf: Mbuf, now: Nanos) -> Option<Mbuf> {
+        let link = self.egress.link();
+        let rate = Rate((link.rate().0 / LANE_SHARE).max(LEAST_LANE.0));
+        let cost = rate.time_for(link.charge(mbuf.len() as u16).into());
+        if self.due.len() == self.due.capacity() || !self.lane.take(cost, now) {
+            return Some(mbuf);
+        }
+        self.dequeued_packets += 1;
+        self.dequeued_bytes += mbuf.len() as u64;
+        self.due.push(mbuf);
+        None
     }
 
     #[inline]

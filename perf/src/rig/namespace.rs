@@ -13,7 +13,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 
 /// A network namespace that lasts until this value, and every socket and process in it, is gone.
 #[derive(Debug)]
-pub struct Namespace(File);
+pub struct Namespace(pub(super) File);
 
 impl Namespace {
     /// Makes a namespace that holds only a loopback interface, which is up.
@@ -92,7 +92,8 @@ impl Namespace {
         setns(&self.0, CloneFlags::CLONE_NEWNET).context("cannot enter a network namespace")
     }
 
-    fn run_tool(&self, tool: &str, package: &str, arguments: &str) -> Result<String> {
+    /// Runs `tool`, of the Debian `package`, as [`ip`](Self::ip) runs `ip`.
+    pub fn run_tool(&self, tool: &str, package: &str, arguments: &str) -> Result<String> {
         let mut path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
         // Debian leaves these out after a plain `su`.
         path.push(":/usr/sbin:/sbin");

@@ -12,13 +12,13 @@ use super::Namespace;
 
 impl Namespace {
     /// Sees every frame that enters or leaves `interface`, and does not block.
-    pub(crate) fn capture_socket(&self, interface: &str) -> Result<Socket> {
+    pub fn capture_socket(&self, interface: &str) -> Result<Socket> {
         let every_protocol = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
         self.packet_socket(interface, Type::RAW.nonblocking(), Some(every_protocol))
     }
 
     /// Sends frames out of `interface`, and receives none.
-    pub(crate) fn frame_socket(&self, interface: &str) -> Result<Socket> {
+    pub fn frame_socket(&self, interface: &str) -> Result<Socket> {
         self.packet_socket(interface, Type::RAW, None)
     }
 

@@ -77,6 +77,12 @@ impl Router {
         format!("/proc/{}/root{SOCKET}", self.id()).into()
     }
 
+    /// The namespace of the router's twins, by its name in the router file.
+    pub fn twins(&self, name: &str) -> Result<Namespace> {
+        let path = format!("/proc/{}/root/run/netns/{name}", self.id());
+        File::open(path).map(Namespace).with_context(|| format!("there is no namespace {name}"))
+    }
+
     /// What `fairway stats --json` says now.
     pub fn stats(&self) -> Result<serde_json::Value> {
         let mut command = Command::new(&self.executable);

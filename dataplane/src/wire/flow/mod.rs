@@ -96,6 +96,14 @@ impl FlowHasher {
         Some((flow, if network.guessed { Ecn::NotCapable } else { ecn }))
     }
 
+    /// A hash of an address of up to 16 bytes and a `detail`, whatever the key.
+    pub(crate) fn station(&self, address: &[u8], detail: u32) -> u32 {
+        let mut padded = [0; 16];
+        padded[..address.len()].copy_from_slice(address);
+        let [high, low] = halves(padded);
+        self.finish(mix(high ^ self.secret[3], low ^ self.secret[4]), detail.into())
+    }
+
     fn link_layer(&self, frame: &[u8]) -> u32 {
         let mac = |at| {
             bytes_at(frame, at)

@@ -1,0 +1,29 @@
+//! Linux as the control plane: twins of the routed interfaces, and a mirror of what Linux knows.
+
+mod event;
+mod install;
+mod mirror;
+mod namespace;
+mod netlink;
+mod objects;
+mod requests;
+mod rib;
+mod tap;
+mod twins;
+
+pub(crate) use self::mirror::{Mirror, Targets};
+use self::netlink::Netlink;
+pub(crate) use self::twins::Twins;
+
+/// Reads the state of the interfaces in the namespace that the router was started in.
+pub(crate) struct HostLinks(Netlink);
+
+impl HostLinks {
+    pub(crate) fn open() -> Option<Self> {
+        Netlink::open().ok().map(Self)
+    }
+
+    pub(crate) fn is_running(&mut self, name: &str) -> bool {
+        self.0.link_named(name).is_ok_and(|link| link.running)
+    }
+}

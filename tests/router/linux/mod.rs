@@ -1,0 +1,10 @@
+//! Linux as the control plane, between hosts that know only their address and their gateway.
+
+mod bad_input;
+mod bgp;
+mod life;
+mod links;
+mod load;
+mod routes;
+mod site;
+mod traffic;
