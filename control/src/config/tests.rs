@@ -243,7 +243,7 @@ fn the_most_routes_fit_in_a_file_and_one_more_is_refused() {
         let to = format!("2001:db8:f{high}:{low:x}::/64");
         writeln!(text, "[[route]]\nto = '{to}'\nvia = '2001:db8:a::2'").unwrap();
     }
-    assert_eq!(parse(&text).unwrap().routes.len(), 200_000);
+    assert_eq!(parse(&text).unwrap().statics.routes.len(), 200_000);
     text += "[[route]]\nto = '198.19.0.8'\nblackhole = true";
     assert!(parse(&text).unwrap_err().contains("200001 routes, and the limit is 200000"));
 }

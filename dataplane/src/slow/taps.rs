@@ -67,7 +67,7 @@ impl Server {
                     Some(PollFlags::POLLIN) => self.read(interface, tap, *owner),
                     Some(events) if events.is_empty() => {}
                     // Someone has deleted the twin.
-                    _ => drop((twins.remove(at), waits.remove(at))),
+                    _ => _ = (twins.remove(at), waits.remove(at)),
                 }
             }
         }
