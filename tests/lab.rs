@@ -1,6 +1,15 @@
 //! `fairway lab`, run as a user runs it. Needs root.
 
+#[path = "lab/contests.rs"]
+mod contests;
+#[path = "lab/input.rs"]
+mod input;
+#[path = "lab/measurement.rs"]
+mod measurement;
+
+use std::fmt::Debug;
 use std::fs;
+use std::ops::RangeBounds;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
@@ -12,6 +21,7 @@ use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use perf::rig::Namespace;
 use serde_json::Value;
+use tempfile::NamedTempFile;
 
 const FAIRWAY: &str = env!("CARGO_BIN_EXE_fairway");
 
@@ -38,8 +48,47 @@ fn printed(arguments: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// The JSON of one run. It tries again if other work spoilt the run, and judges the last regardless.
 fn measured(arguments: &str) -> Value {
-    serde_json::from_str(&printed(&format!("--json {arguments}"))).unwrap()
+    let run = || serde_json::from_str::<Value>(&printed(&format!("--json {arguments}"))).unwrap();
+    let mut outcome = run();
+    for _ in 0..2 {
+        if outcome["machine"]["bottleneck"] == true {
+            outcome = run();
+        }
+    }
+    // Too long to read in a failure's message.
+    outcome["series"].take();
+    outcome
+}
+
+/// A file of one link with these `egress` keys, and of flows with these keys. All its lines count:
+/// the link is on line 3, and the flows start on line 5.
+fn scenario(times: (u32, u32), egress: &str, flows: &[&str]) -> NamedTempFile {
+    let flows = flows.iter().map(|keys| format!("{{ path = ['a', 'b'], {keys} }},\n"));
+    let text = format!(
+        "warm_up = '{}s'\nduration = '{}s'\n\
+         link = [{{ from = 'a', to = 'b', egress = {{ {egress} }} }}]\nflow = [\n{}]\n",
+        times.0,
+        times.1,
+        flows.collect::<String>()
+    );
+    let file = NamedTempFile::new().unwrap();
+    fs::write(&file, text).unwrap();
+    file
+}
+
+fn path(file: &NamedTempFile) -> &str {
+    file.path().to_str().unwrap()
+}
+
+#[track_caller]
+fn assert_within(outcome: &Value, pointer: &str, range: impl RangeBounds<f64> + Debug) {
+    let value = outcome.pointer(pointer).and_then(Value::as_f64);
+    assert!(
+        value.is_some_and(|it| range.contains(&it)),
+        "{pointer} is {value:?}, not {range:?}: {outcome}"
+    );
 }
 
 fn number(value: &Value) -> f64 {
@@ -88,7 +137,7 @@ impl Drop for KilledOnDrop {
 fn end_early(end: impl FnOnce(Pid, Pid) -> nix::Result<()>) -> (Option<i32>, String) {
     let _turn = take_turn();
     let scratch = tempfile::tempdir().unwrap();
-    let mut command = lab("--duration 120s");
+    let mut command = lab("--flows 2 --rtt 10ms --duration 120s");
     command.env("TMPDIR", scratch.path()).stderr(Stdio::piped()).process_group(0);
     let mut lab = KilledOnDrop(command.spawn().unwrap());
     let id = lab.0.id();
@@ -116,35 +165,6 @@ fn end_early(end: impl FnOnce(Pid, Pid) -> nix::Result<()>) -> (Option<i32>, Str
 }
 
 #[test]
-fn tcp_fills_a_bridge_shaped_to_40_mbit() {
-    let outcome = measured("--discipline may --flows 8 --tcp cubic --rtt 10ms,40ms --duration 6s");
-    assert_eq!(outcome["discipline"], "may");
-    assert!((34e6..=38.5e6).contains(&number(&outcome["goodput_bps"])), "{outcome:#}");
-    let flows = outcome["flows"].as_array().unwrap();
-    assert_eq!(flows.len(), 8);
-    assert!(flows.iter().all(|flow| number(&flow["goodput_bps"]) > 0.0), "{outcome:#}");
-    assert_eq!(outcome["ping_idle"]["lost"], 0);
-}
-
-#[test]
-fn ping_shows_the_queue_that_droptail_lets_stand() {
-    let outcome = measured(
-        "--discipline droptail --flows 8 --tcp cubic --rate 10Mbit --rtt 10ms --duration 4s",
-    );
-    let median = |ping: &str| number(&outcome[ping]["median_ms"]);
-    // The buffer holds 100 ms, and CUBIC keeps it more than half full.
-    assert!(median("ping_loaded") > median("ping_idle") + 40.0, "{outcome:#}");
-}
-
-#[test]
-fn the_table_has_every_kind_of_flow() {
-    let table = printed("--flows 3 --tcp reno,cubic,bbr --ecn --duration 1s");
-    for expected in ["reno, ECN", "cubic, ECN", "bbr, ECN", "Goodput", "Jain", "under load"] {
-        assert!(table.contains(expected), "no {expected} in\n{table}");
-    }
-}
-
-#[test]
 fn ctrl_c_leaves_nothing_behind() {
     assert_eq!(end_early(|lab, _| killpg(lab, Signal::SIGINT)), (Some(130), String::new()));
 }
@@ -160,32 +180,4 @@ fn a_router_that_dies_is_reported_with_its_log() {
     assert_eq!(code, Some(1));
     let (cause, log) = complaint.split_once("Its log:").expect(&complaint);
     assert!(cause.contains("SIGKILL") && log.contains("wan"), "{complaint}");
-}
-
-#[test]
-fn without_root_it_says_to_use_sudo() {
-    // Through a descriptor, since `nobody` may not be allowed into the build directory.
-    let mut command = Command::new("/proc/self/fd/0");
-    command.arg("lab").stdin(fs::File::open(FAIRWAY).unwrap()).uid(65534).gid(65534);
-    let output = command.output().unwrap();
-    assert_eq!(output.status.code(), Some(1));
-    assert!(stderr(&output).contains("sudo"), "{}", stderr(&output));
-}
-
-#[test]
-fn bad_arguments_exit_2_with_their_cause() {
-    for (arguments, cause) in [
-        ("--flows 0", "0 flows"),
-        ("--flows 5000", "5000 flows"),
-        ("--rate 40", "no unit"),
-        ("--rate 1bit", "out of range"),
-        ("--discipline mayy", "did you mean \"may\""),
-        ("--tcp vegas", "reno, cubic or bbr"),
-        ("--rtt 10ms,3s", "3s is too long"),
-        ("--duration 100ms", "too short"),
-    ] {
-        let output = lab(arguments).output().unwrap();
-        assert_eq!(output.status.code(), Some(2), "{arguments}");
-        assert!(stderr(&output).contains(cause), "{arguments}: {}", stderr(&output));
-    }
 }

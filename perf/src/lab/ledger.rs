@@ -175,3 +175,55 @@ impl Ledger {
         self.link_free = due + lost + self.link.rate().time_for(charge);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use sim::{Changes, Source};
+
+    use super::*;
+
+    /// A full frame takes a millisecond. The second second is measured.
+    const SCENARIO: &str = "duration = '2s'\nwarm_up = '1s'\n\
+        link = [{ from = 'a', to = 'b', egress.rate = '12.304Mbit' }]\n\
+        flow = [{ path = ['a', 'b'], kind = 'cubic', rtt = '10ms', size = 1514 }]";
+
+    /// Each packet is its segment's number, and the milliseconds at which it left and arrived.
+    fn ledger(packets: impl IntoIterator<Item = (u32, u64, Option<u64>)>) -> Ledger {
+        let source = Source::new("test", SCENARIO);
+        let mut ledger = Ledger::new(&Experiment::new(&source, &Changes::default(), None).unwrap());
+        for (ip_id, (segment, left, arrived)) in (0..).zip(packets) {
+            let identity = Identity { flow: 0, source_port: 1, ip_id, sequence: segment * 1448 };
+            let packet = Packet {
+                identity,
+                ip_len: 1500,
+                payload: 1448,
+                opens_connection: false,
+                marked: false,
+            };
+            ledger.departed(Nanos::from_millis(left), &packet);
+            arrived.inspect(|&time| ledger.arrived(Nanos::from_millis(time), &packet));
+        }
+        ledger
+    }
+
+    #[test]
+    fn data_held_behind_a_loss_counts_when_it_arrives_and_only_once() {
+        let warm_up = [(0, 900, Some(901)), (1, 901, None), (2, 902, Some(903))];
+        let measured = [(1, 1100, None), (1, 1200, Some(1202)), (2, 1201, Some(1205))];
+        let account = &ledger(warm_up.into_iter().chain(measured)).accounts[0];
+        assert_eq!((account.payload, account.sent, account.delay_ms.count), (1448, 3, 2));
+        assert!((account.delay_ms.value().unwrap() - 3.0).abs() < 1e-9);
+    }
+
+    #[test]
+    fn only_a_link_that_rests_with_packets_waiting_has_stalled() {
+        let stalled_ms = |times: fn(u64) -> (u64, u64)| {
+            let packets = (0..100).map(|n| (n as u32, 1000 + times(n).0, Some(1000 + times(n).1)));
+            (ledger(packets).stalled.as_secs_f64() * 1e3).round()
+        };
+        assert_eq!(stalled_ms(|n| (0, n)), 0.0, "a long queue at full speed");
+        assert_eq!(stalled_ms(|n| (n * 9, n * 9)), 0.0, "little traffic");
+        assert_eq!(stalled_ms(|n| (0, if n < 50 { n } else { n + 30 })), 26.0, "one pause");
+        assert_eq!(stalled_ms(|n| (0, n * 2)), 95.0, "half speed");
+    }
+}

@@ -162,3 +162,56 @@ pub(super) fn stray_drops(network: &Network, router: &Router) -> Result<u64> {
     let taken = router.stats()?["ports"][0]["rx_packets"].as_u64().context("no rx_packets")?;
     Ok(in_kernel + offered.saturating_sub(taken))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicBool, Ordering};
+    use std::{hint, process, thread};
+
+    use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+    use nix::unistd::Pid;
+
+    use super::*;
+
+    #[test]
+    fn any_one_finding_makes_the_machine_the_bottleneck() {
+        let calm = || Machine { link_stalled: 0.001, hosts_busy: 0.3, ..Machine::default() };
+        assert!(!calm().judged().bottleneck);
+        for troubled in [
+            Machine { link_stalled: 0.02, ..calm() },
+            Machine { acks_late: 0.02, ..calm() },
+            Machine { floods_late: 0.02, ..calm() },
+            Machine { router_waiting: 0.5, ..calm() },
+            Machine { hosts_waiting: 0.5, ..calm() },
+            Machine { hosts_busy: 0.95, ..calm() },
+            Machine { stray_drops: 1, ..calm() },
+            Machine { unseen: 1, ..calm() },
+        ] {
+            let judged = troubled.judged();
+            assert!(judged.bottleneck && judged.findings.len() == 1, "{judged:?}");
+        }
+    }
+
+    #[test]
+    fn threads_that_fight_for_one_core_are_seen_to_wait() {
+        let mut one_core = CpuSet::new();
+        one_core.set(sched_getcpu().unwrap()).unwrap();
+        let done = AtomicBool::new(false);
+        let [_, waiting] = thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| {
+                    sched_setaffinity(Pid::from_raw(0), &one_core).unwrap();
+                    while !done.load(Ordering::Relaxed) {
+                        hint::spin_loop();
+                    }
+                });
+            }
+            let before = CpuTimes::of(process::id());
+            thread::sleep(Duration::from_millis(500));
+            let after = CpuTimes::of(process::id());
+            done.store(true, Ordering::Relaxed);
+            after.worst_since(&before)
+        });
+        assert!(waiting > MOST_WAITING, "{waiting}");
+    }
+}

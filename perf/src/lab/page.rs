@@ -35,14 +35,19 @@ impl Summary<'_> {
              it. That is the time from a sender's interface to the receiver's.",
         );
         let delays = [
-            self.over_time("Bulk TCP's queueing delay", "ms", |run| &run.series.bulk_delay_ms),
+            self.over_time("Bulk TCP's queueing delay", "One way (ms)", |run| {
+                &run.series.bulk_delay_ms
+            }),
             self.over_time("Ping under load", "Round trip (ms)", |run| &run.series.ping_ms),
         ];
         let series = self.0.iter().flat_map(|run| [&run.series.bulk_delay_ms, &run.series.ping_ms]);
         let longest = series.flatten().flatten().copied().fold(0.0, f64::max);
         page.plots(delays.map(|plot| plot.y_reaches(longest)));
 
-        page.heading("The flows").plots(self.0.iter().map(goodputs).chain([self.losses()]));
+        let rates = self.0.iter().flat_map(groups_over_time).flat_map(|(_, rates)| rates);
+        let fastest = rates.fold(0.0, f64::max);
+        let goodputs = self.0.iter().map(|run| goodputs(run, fastest));
+        page.heading("The flows").plots(goodputs.chain([self.losses()]));
         for run in self.0 {
             page.folded_table(&format!("Every flow, with {}", run.name), &run.flow_table());
         }
@@ -57,9 +62,10 @@ impl Summary<'_> {
 
     fn shares(&self) -> Plot {
         let title = "Each flow's goodput, as a multiple of its fair share";
-        let plot = self.by_flow(title, &format!("Multiple (from {LEAST_MULTIPLE})"), |flow| {
-            Some(flow.multiple()?.max(LEAST_MULTIPLE))
-        });
+        let plot =
+            self.by_flow(title, &format!("Times its share ({LEAST_MULTIPLE}: or less)"), |flow| {
+                Some(flow.multiple()?.max(LEAST_MULTIPLE))
+            });
         let flows = self.0.iter().map(|run| run.flows.len()).max().unwrap_or(0);
         plot.reference("fair share", [(-0.5, 1.0), (flows as f64 - 0.5, 1.0)]).log_y()
     }
@@ -119,14 +125,22 @@ fn times(run: &Outcome) -> impl Iterator<Item = f64> {
     (0..run.series.jain.len()).map(|step| (step as f64 + 0.5) * run.series.step_s)
 }
 
-fn goodputs(run: &Outcome) -> Plot {
-    let (unit, unit_name) = rate_unit(run.rate_bps as f64);
-    let title = format!("With {}: the mean goodput of a flow of each kind", run.name);
-    groups(run).iter().fold(timeline(&title, unit_name, run.warm_up_s), |plot, group| {
+/// Each group's name, and its flows' mean goodput in each step.
+fn groups_over_time(run: &Outcome) -> impl Iterator<Item = (&str, Vec<f64>)> {
+    groups(run).into_iter().map(|group| {
         let mean = |step: usize| {
             let rates = group.iter().map(|&(index, _)| run.series.goodput_bps[index][step]);
-            rates.sum::<f64>() / group.len() as f64 / unit
+            rates.sum::<f64>() / group.len() as f64
         };
-        plot.line(&group[0].1.group, times(run).enumerate().map(|(step, time)| (time, mean(step))))
+        (group[0].1.group.as_str(), (0..run.series.jain.len()).map(mean).collect())
+    })
+}
+
+fn goodputs(run: &Outcome, top_bps: f64) -> Plot {
+    let (unit, unit_name) = rate_unit(top_bps);
+    let title = format!("With {}: the mean goodput of a flow of each kind", run.name);
+    let plot = timeline(&title, unit_name, run.warm_up_s).y_reaches(top_bps / unit);
+    groups_over_time(run).fold(plot, |plot, (name, rates)| {
+        plot.line(name, times(run).zip(rates.iter().map(|rate| rate / unit)))
     })
 }

@@ -166,6 +166,7 @@ impl Session<'_> {
 
     /// Keeps going until the queue is empty, so that slow packets count as slow and not as lost.
     fn drain(&mut self, next_probe: usize) -> Result<()> {
+        self.stage.progress.set_message("draining");
         let deadline = Instant::now() + LONGEST_DRAIN;
         while Instant::now() < deadline {
             self.step(Instant::now() + STEP)?;

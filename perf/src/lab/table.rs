@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use aqm::Rate;
 use sim::Kind;
 
 use super::{FlowOutcome, Outcome};
@@ -120,9 +119,9 @@ impl Outcome {
             None => String::new(),
         };
         format!(
-            "{} on {}/s{rtts}.\nMeasured at the hosts for {} s, after {} s of warm-up.",
+            "{} on {}{rtts}.\nMeasured at the hosts for {} s, after {} s of warm-up.",
             kinds.join(" + "),
-            Rate(self.rate_bps),
+            report::rate(self.rate_bps as f64),
             self.measured_s,
             self.warm_up_s
         )
