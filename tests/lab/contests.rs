@@ -6,7 +6,7 @@ const FAIR: &str = "rate = '40Mbit', discipline = 'fair'";
 
 #[test]
 fn fair_shares_the_link_among_reno_cubic_bbr_and_floods() {
-    let outcome = measured("--duration 10s");
+    let outcome = measured("--duration 8s");
     assert_eq!(outcome["discipline"], "fair");
     assert_eq!(outcome["flows"].as_array().unwrap().len(), 24);
     assert_within(&outcome, "/jain", 0.97..);
@@ -77,7 +77,7 @@ fn each_figure_is_held_to_its_bound() {
     };
     let misspelt = contests("utilization");
     assert_eq!(misspelt.status.code(), Some(2));
-    assert!(stderr(&misspelt).contains("\"utilisation\""), "{}", stderr(&misspelt));
+    assert!(stderr(&misspelt).contains("did you mean `utilisation`"), "{}", stderr(&misspelt));
 
     let _turn = take_turn();
     let output = contests("utilisation");

@@ -50,7 +50,7 @@ fn what_only_the_simulator_can_do_is_refused_with_its_line_and_a_cure() {
         ("kind = 'cubic', rtt = '10ms', size = 9000", "9000 bytes"),
         ("kind = 'cubic', rtt = '10ms', size = 60", "60 bytes"),
         ("kind = 'cubic', rtt = '10ms', count = 5000", "5001 flows"),
-        ("kind = 'cubic', rtt = '10ms', peer = 'p', window = 3", "share their `window`"),
+        ("kind = 'cubic', rtt = '10ms', peer = 'p', window = 3", "the same window"),
         ("kind = 'udp', rate = '1Mbit', sizes = 'exponential'", "one size"),
     ] {
         let flows = [&format!("{cubic}, peer = 'p'"), keys];

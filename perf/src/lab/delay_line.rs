@@ -14,17 +14,25 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::machine::Punctuality;
 use super::network::flow_index;
+use super::window::WindowCap;
 
 /// How soon an empty line notices that the run is over.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 /// Reads between two looks at the clock.
 const BURST: usize = 64;
+const IP_HEADER: usize = 20;
+
+/// One flow's way back.
+pub(super) struct Lane {
+    pub delay: Duration,
+    pub cap: Option<WindowCap>,
+}
 
 /// Carries packets from one TUN device to another until `done`, each after its flow's delay.
 pub(super) fn carry(
     mut from: &File,
     mut to: &File,
-    delays: &[Duration],
+    lanes: &mut [Lane],
     done: &AtomicBool,
 ) -> Result<Punctuality> {
     let mut punctuality = Punctuality::default();
@@ -53,12 +61,15 @@ pub(super) fn carry(
         for _ in 0..BURST {
             let packet = match from.read(&mut buffer) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                length => &buffer[..length?],
+                length => &mut buffer[..length?],
             };
-            if let Some(&delay) = source_port(packet).and_then(|port| delays.get(flow_index(port)))
-            {
+            let flow = source_port(packet).map(flow_index);
+            if let Some(Lane { delay, cap }) = flow.and_then(|flow| lanes.get_mut(flow)) {
+                if let Some(cap) = cap {
+                    cap.apply(&mut packet[IP_HEADER..]);
+                }
                 serial += 1;
-                held.push(Reverse((Instant::now() + delay, serial, packet.to_vec())));
+                held.push(Reverse((Instant::now() + *delay, serial, packet.to_vec())));
             }
         }
     }
@@ -67,7 +78,7 @@ pub(super) fn carry(
 
 /// Of an IPv4 packet without options, which is all that the receivers send.
 fn source_port(packet: &[u8]) -> Option<u16> {
-    let port = packet.get(20..22)?.try_into().ok()?;
+    let port = packet.get(IP_HEADER..IP_HEADER + 2)?.try_into().ok()?;
     (packet[0] == 0x45).then_some(u16::from_be_bytes(port))
 }
 
@@ -96,7 +107,9 @@ mod tests {
         let done = AtomicBool::new(false);
         let arrivals = thread::scope(|scope| {
             let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
-            scope.spawn(|| carry(from, to, &delays, &done).unwrap());
+            scope.spawn(|| {
+                carry(from, to, &mut delays.map(|delay| Lane { delay, cap: None }), &done).unwrap()
+            });
             let arrivals = [(); 4].map(|()| {
                 let mut label = [0];
                 sender.recv(&mut label).map(|_| (label[0], start.elapsed()))

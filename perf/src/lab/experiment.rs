@@ -75,6 +75,11 @@ pub(super) fn tcp(flow: &Flow) -> Option<Tcp> {
     }
 }
 
+/// The segments that a TCP flow may send before its first ACK.
+pub(super) fn first_window(flow: &Flow) -> Option<u32> {
+    tcp(flow).map(|tcp| tcp.initial_window.min(tcp.window.unwrap_or(u32::MAX)))
+}
+
 /// The bytes between Ethernet and IP.
 pub(super) fn encapsulation_len(flow: &Flow) -> u16 {
     match flow.traffic {
@@ -144,8 +149,8 @@ struct Load {
     flows: usize,
     udp_packets: f64,
     transfers: f64,
-    /// Linux sets windows by route, so they belong to a destination.
-    windows: BTreeMap<u32, (Option<u32>, u32)>,
+    /// Linux sets the first window by route, so it belongs to a destination.
+    windows: BTreeMap<u32, u32>,
 }
 
 impl Load {
@@ -168,11 +173,10 @@ impl Load {
         let cause = "the lab cannot run more than a million short transfers";
         require(self.transfers <= MOST_TRANSFERS, "arrivals", cause, "lower it, or `duration`")?;
 
-        let Some(windows) = tcp(flow).map(|tcp| (tcp.window, tcp.initial_window)) else {
-            return Ok(());
-        };
-        let cause = "in the lab, flows to one `peer` share their `window` and `initial_window`";
-        let agree = *self.windows.entry(flow.peer).or_insert(windows) == windows;
-        require(agree, "peer", cause, "give them the same values, or different peers")
+        let Some(window) = first_window(flow) else { return Ok(()) };
+        let cause = "in the lab, flows to one `peer` must start with the same window";
+        let agree = *self.windows.entry(flow.peer).or_insert(window) == window;
+        let cure = "give them the same `initial_window`, within any `window`, or different peers";
+        require(agree, "peer", cause, cure)
     }
 }

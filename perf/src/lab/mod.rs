@@ -18,6 +18,7 @@ mod stream;
 mod table;
 mod tap;
 mod transfers;
+mod window;
 
 use std::path::Path;
 use std::sync::atomic::AtomicBool;

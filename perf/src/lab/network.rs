@@ -12,7 +12,7 @@ use std::net::Ipv4Addr;
 use anyhow::Result;
 use sim::Flow;
 
-use super::experiment::tcp;
+use super::experiment::first_window;
 use crate::rig::Namespace;
 
 const SENDER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -89,14 +89,14 @@ impl Network {
         senders.ip(&format!("neighbor add {RECEIVER} lladdr {RECEIVER_MAC} dev eth0"))?;
         receivers.ip(&format!("route add local {PEER_NETWORK} dev lo"))?;
         senders.ip(&format!("route add {PEER_NETWORK} via {RECEIVER}"))?;
-        let windows = flows.iter().filter_map(|flow| Some((flow.peer, tcp(flow)?)));
-        for (peer, tcp) in windows.collect::<BTreeMap<_, _>>() {
-            let metrics = match (tcp.window, tcp.initial_window) {
-                (None, LINUX_INITIAL_WINDOW) => continue,
-                (None, first) => format!("initcwnd {first}"),
-                (Some(most), first) => format!("initcwnd {} cwnd lock {most}", first.min(most)),
-            };
-            senders.ip(&format!("route add {} via {RECEIVER} {metrics}", peer_address(peer)))?;
+        let windows = flows.iter().filter_map(|flow| Some((flow.peer, first_window(flow)?)));
+        for (peer, window) in windows.collect::<BTreeMap<_, _>>() {
+            if window != LINUX_INITIAL_WINDOW {
+                senders.ip(&format!(
+                    "route add {} via {RECEIVER} initcwnd {window}",
+                    peer_address(peer)
+                ))?;
+            }
         }
         senders.ip(&format!("route add local {HOST_NETWORK} dev lo"))?;
         // Keeps a sender from filling its whole buffer with data that it cannot send yet.

@@ -12,13 +12,16 @@ use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use sim::Scenario;
 
+use super::delay_line::{self, Lane};
+use super::experiment::{payload, tcp};
 use super::ledger::Ledger;
 use super::machine::{self, CpuTimes};
 use super::network::{HOST_INTERFACE, Network};
 use super::ping::Pinger;
 use super::tap::Taps;
 use super::transfers::{Transfer, Transfers};
-use super::{Experiment, Interrupted, Machine, Ping, delay_line, flood};
+use super::window::WindowCap;
+use super::{Experiment, Interrupted, Machine, Ping, flood};
 use crate::rig::Router;
 
 /// How long the idle router is pinged before the flows start.
@@ -68,7 +71,12 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 /// Runs the experiment's traffic. The calling thread must be in the senders' namespace.
 pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measurement> {
     let (network, scenario) = (stage.network, &experiment.scenario);
-    let delays: Vec<Duration> = scenario.flows.iter().map(|flow| flow.rtt.into()).collect();
+    let lanes = scenario.flows.iter().map(|flow| {
+        let bytes = |window| u64::from(window) * u64::from(payload(flow));
+        let cap = tcp(flow).and_then(|tcp| tcp.window).map(bytes).map(WindowCap::new);
+        Lane { delay: flow.rtt.into(), cap }
+    });
+    let mut lanes: Vec<_> = lanes.collect();
     let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
     let (taps, frames) = (Taps::new(network)?, network.senders.frame_socket(HOST_INTERFACE)?);
     let (transfers, pinger) = (Transfers::new(network, experiment)?, Pinger::new(network)?);
@@ -78,7 +86,7 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
 
     let mut hosts = thread::scope(|scope| {
         let ending = SetOnDrop(&done);
-        let line = scope.spawn(|| delay_line::carry(from, to, &delays, &done));
+        let line = scope.spawn(|| delay_line::carry(from, to, &mut lanes, &done));
         let floods = scope.spawn(|| flood::send(experiment, &frames, origin, &done));
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
         let hosts = session.run(scenario);
