@@ -125,7 +125,8 @@ impl CpuTimes {
                 let (_, then) = earlier.threads.iter().find(|(other, _)| other == id)?;
                 now[column].checked_sub(then[column])
             });
-            growth.max().unwrap_or(0) as f64 / span
+            // A wait is booked when it ends, so one may reach back before `earlier`.
+            f64::min(growth.max().unwrap_or(0) as f64 / span, 1.0)
         })
     }
 }

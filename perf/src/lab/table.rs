@@ -88,8 +88,8 @@ impl Summary<'_> {
             return vec!["The machine kept up, so the shaper was the only bottleneck.".into()];
         }
         let warnings = self.0.iter().filter(|run| run.machine.bottleneck).map(|run| {
-            let findings = run.machine.findings.join("; ");
-            format!("Warning: with {}, the machine was the bottleneck: {findings}.", run.name)
+            let findings = run.machine.findings.join(";\n  ");
+            format!("Warning: with {}, the machine was the bottleneck:\n  {findings}.", run.name)
         });
         warnings.chain(["Stop other work, or lower the rates, and run it again.".into()]).collect()
     }
