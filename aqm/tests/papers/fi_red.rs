@@ -15,7 +15,9 @@ fn marking(rig: &mut Rig, flow: u32, period: u32, burst: u32) -> f64 {
         if round == 64_000 / burst {
             before = rig.egress.counters().marks;
         }
-        let ecn = |at| if (round * burst + at) % period == 0 { Ecn::Marked } else { Ecn::Capable };
+        let ecn = |at: u32| {
+            if (round * burst + at).is_multiple_of(period) { Ecn::Marked } else { Ecn::Capable }
+        };
         rig.offer((1..=burst).map(|at| packet(flow, ecn(at))));
         send_down_to(rig, 2000);
     }
