@@ -153,7 +153,10 @@ fn a_bridge_may_be_said_on_both_sides() {
 fn linux_may_give_a_port_its_subnet_later() {
     let dhcp = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\naddresses = []
         [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.1.1'\nport = 'wan'";
-    assert_eq!(parse(dhcp).unwrap().routes[0].target, Target::Via(vec![(0, ip("198.18.1.1"))]));
+    assert_eq!(
+        parse(dhcp).unwrap().statics.routes[0].target,
+        Target::Via(vec![(0, ip("198.18.1.1"))])
+    );
     assert!(parse(&format!("linux.enabled = false\n{dhcp}")).unwrap_err().contains("no address"));
 }
 
