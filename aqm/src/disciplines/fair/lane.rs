@@ -39,11 +39,11 @@ impl<H> Lane<H> {
         }
     }
 
-    /// Starts a batch, `elapsed` seconds after the last. If there is a FIFO that may be overtaken,
+    /// Starts a batch, `elapsed` after the last. If there is a FIFO that may be overtaken,
     /// returns a time no later than the arrival of its head.
     #[inline]
-    pub(super) fn open(&mut self, queue: &Queue<H>, now: Ticks, elapsed: f64) -> Option<Ticks> {
-        self.bucket.refill(self.bytes_per_second * elapsed);
+    pub(super) fn open(&mut self, queue: &Queue<H>, now: Ticks, elapsed: Nanos) -> Option<Ticks> {
+        self.bucket.refill(self.bytes_per_second * elapsed.as_secs_f64());
         self.booked = 0;
         let sent = queue.counters.sent.packets;
         let opens_at = *self.opens_at.get_or_insert(sent + queue.backlog.packets);

@@ -7,69 +7,37 @@ mod bucket;
 mod config;
 mod control;
 mod lane;
+mod respite;
 mod sketch;
+mod strangers;
 
 use std::mem;
 use std::vec::Drain;
 
 use fastrand::Rng;
 
-use bucket::Bucket;
 pub(crate) use config::Config;
-use control::{Control, FRAME, Terms};
+use control::Control;
 use lane::Lane;
-use sketch::{Entry, MOST_DEBT, Sketch, TICKS_PER_SECOND, Ticks, ticks};
+use respite::Respite;
+use sketch::{Sketch, TICKS_PER_SECOND};
+use strangers::Strangers;
 
 use crate::discipline::{Discipline, Fixed};
 use crate::queue::Queue;
 use crate::{DropReason, Ecn, Link, Nanos, Packet, Parameters};
 
-/// The loops are too fast for the control thread, and run once a burst instead.
+/// The loops are too fast for the control thread, and run once a batch instead.
 pub(crate) type Law = Fixed;
 
 /// A packet for each bit of a word.
 const BATCH: usize = u64::BITS as usize;
-/// A FIFO this short is not worth overtaking.
+/// A queue this short is not worth overtaking, unless it is at half its target already.
 const SHORT_QUEUE: Nanos = Nanos::from_micros(250);
 /// A flow with no more debt than these bytes cost may still take the express lane.
 const LIGHT_BYTES: u16 = 256;
-/// A flow that has been silent for longer is a stranger again.
-const LONGEST_HORIZON: Nanos = Nanos::from_secs(2);
-/// Together, strangers get as much as this many flows, and at least `STRANGERS_SHARE` of the link.
-const STRANGERS_WEIGHT: f64 = 32.0;
-const STRANGERS_SHARE: f64 = 0.25;
-/// They may arrive in a burst of this much of the link's time, or of 32 frames.
-const STRANGERS_BURST: Nanos = Nanos::from_millis(20);
-
-/// What a byte costs at the fair rate, in fixed-point ticks.
-#[derive(Clone, Copy)]
-struct Price(u64);
-
-impl Price {
-    const FRACTION_BITS: u32 = 24;
-
-    #[inline]
-    fn at(rate: f64) -> Self {
-        Self((TICKS_PER_SECOND * f64::from(1 << Self::FRACTION_BITS) / rate) as i64 as u64)
-    }
-
-    #[inline(always)]
-    fn of(self, bytes: u16) -> Ticks {
-        ((self.0 * u64::from(bytes)) >> Self::FRACTION_BITS).min(MOST_DEBT.into()) as Ticks
-    }
-}
-
-/// The finish times that divide a batch's packets, from the earliest to the latest.
-struct Bounds {
-    /// Before this, the flow is a stranger.
-    known: Ticks,
-    /// Before this, it may take the express lane.
-    light: Ticks,
-    /// After this, its packet is marked or dropped.
-    signal: Ticks,
-    /// After this, its packet is dropped.
-    depth: Ticks,
-}
+/// Marks serve until the debt is over the depth by one part in this many.
+const MARKING_ROOM: u32 = 4;
 
 /// A bit for each packet of a batch that does not simply join the FIFO.
 #[derive(Default)]
@@ -82,58 +50,48 @@ struct Verdicts {
 pub(crate) struct Fair<H> {
     sketch: Sketch,
     control: Control,
+    respite: Respite,
+    strangers: Strangers,
     lane: Lane<H>,
-    strangers: Bucket,
-    strangers_depth: f64,
-    horizon: Ticks,
     short_queue: u64,
-    last: Nanos,
+    last_batch: Nanos,
     rng: Rng,
 }
 
 impl<H> Fair<H> {
+    /// Decides on a batch, and charges the packets that may enter.
     #[inline]
     fn judge(&mut self, packets: &[Packet<H>], queue: &Queue<H>) -> Verdicts {
-        let elapsed = (queue.now - mem::replace(&mut self.last, queue.now)).as_secs_f64();
-        let pressure = self.control.pressure(queue);
-        self.control.step(queue, pressure);
-        let Terms { fair_rate, signal, depth, admitted } =
-            self.control.terms(pressure, self.rng.u64(1..));
+        let elapsed = queue.now - mem::replace(&mut self.last_batch, queue.now);
+        let terms = self.control.step(queue, elapsed);
+        let now = self.sketch.clock(queue.now);
+        let known_from = self.strangers.open(&terms, now, elapsed);
+        let oldest = self.lane.open(queue, now, elapsed);
         let mut verdicts = Verdicts::default();
-        if admitted < 1.0 && pressure > 1.0 && self.rng.f64() > admitted {
+        if terms.shedding > 0.0 && self.rng.f64() < terms.shedding {
             verdicts.dropped = u64::MAX >> (BATCH - packets.len());
             return verdicts;
         }
-        let link_rate = queue.link.rate.bytes_per_sec();
-        self.strangers
-            .refill((STRANGERS_WEIGHT * fair_rate).max(STRANGERS_SHARE * link_rate) * elapsed);
-        let now = self.sketch.clock(queue.now);
-        let price = Price::at(fair_rate);
-        let oldest = self.lane.open(queue, now, elapsed);
-        let signal = now + signal;
-        let congested = queue.backlog.bytes > self.short_queue || pressure > 0.5;
-        let bounds = Bounds {
-            known: now - self.horizon,
-            light: if congested { (now + price.of(LIGHT_BYTES)).min(signal) } else { 0 },
-            signal,
-            depth: if queue.link.ecn { now + depth } else { signal },
-        };
+
+        let signal_after = now + terms.depth;
+        let mark_until = if queue.link.ecn { signal_after + terms.depth / MARKING_ROOM } else { 0 };
+        let congested = queue.backlog.bytes > self.short_queue || terms.pressure > 0.5;
+        let light_before = if congested { now + terms.price.of(LIGHT_BYTES) } else { 0 };
         for (index, packet) in packets.iter().enumerate() {
-            let entry: Entry = self.sketch.entry(packet.flow);
-            let before = entry.finish();
-            let after = before.max(now) + price.of(packet.wire);
-            if before > bounds.signal {
-                if before > bounds.depth || packet.ecn == Ecn::NotCapable {
-                    verdicts.dropped |= 1 << index;
-                    continue;
+            let entry = self.sketch.entry(packet.flow);
+            let finish = entry.finish();
+            let next_finish = finish.max(now) + terms.price.of(packet.wire);
+            if finish > signal_after {
+                if !self.respite.spares(packet.flow, finish - now, queue.now) {
+                    if packet.ecn == Ecn::NotCapable || finish > mark_until {
+                        verdicts.dropped |= 1 << index;
+                        continue;
+                    }
+                    verdicts.marked |= 1 << index;
                 }
-                verdicts.marked |= 1 << index;
-            } else if before < bounds.light {
-                let stranger = before < bounds.known;
-                if stranger
-                    && !self.strangers.take(packet.wire, self.strangers_depth)
-                    && pressure > 0.5
-                {
+            } else if finish < light_before {
+                let stranger = finish < known_from;
+                if stranger && !self.strangers.admit(packet.wire, &terms) {
                     verdicts.dropped |= 1 << index;
                     continue;
                 }
@@ -141,12 +99,12 @@ impl<H> Fair<H> {
                     && !entry.may_be_queued(oldest)
                     && self.lane.book(packet.wire, stranger)
                 {
-                    self.sketch.charge_express(entry, after, oldest);
+                    self.sketch.charge_express(entry, next_finish, oldest);
                     verdicts.express |= 1 << index;
                     continue;
                 }
             }
-            self.sketch.charge(entry, after);
+            self.sketch.charge(entry, next_finish);
         }
         verdicts
     }
@@ -188,12 +146,11 @@ impl<H> Discipline<H> for Fair<H> {
         Self {
             sketch: Sketch::new(),
             control: Control::new(config, link),
+            respite: Respite::new(),
+            strangers: Strangers::new(link),
             lane: Lane::new(link),
-            strangers: Bucket::default(),
-            strangers_depth: link.rate.bytes_in(STRANGERS_BURST).max(32.0 * FRAME),
-            horizon: ticks(LONGEST_HORIZON),
             short_queue: link.rate.bytes_in(SHORT_QUEUE) as u64,
-            last: Nanos::ZERO,
+            last_batch: Nanos::ZERO,
             rng: Rng::with_seed(seed),
         }
     }
@@ -213,15 +170,16 @@ impl<H> Discipline<H> for Fair<H> {
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         let now = self.sketch.clock(queue.now);
-        self.horizon = self.sketch.horizon(now, &mut self.rng).min(ticks(LONGEST_HORIZON));
+        self.strangers.review(&self.sketch, now, &mut self.rng);
         Fixed
     }
 
     fn parameters(&self, queue: &Queue<H>) -> Parameters {
-        let terms = self.control.terms(self.control.pressure(queue), u64::MAX);
+        let terms = self.control.terms(queue);
         Parameters::default()
             .with("fair_rate_bps", 8.0 * terms.fair_rate)
             .with("depth_ms", 1e3 * f64::from(terms.depth) / TICKS_PER_SECOND)
+            .with("shedding", terms.shedding.max(0.0))
     }
 
     fn surrender(&mut self, queue: &mut Queue<H>) {
@@ -230,10 +188,10 @@ impl<H> Discipline<H> for Fair<H> {
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         mem::swap(&mut self.sketch, &mut previous.sketch);
+        mem::swap(&mut self.respite, &mut previous.respite);
         self.control.inherit(&previous.control);
+        self.strangers.inherit(&previous.strangers);
         self.lane.inherit(&previous.lane);
-        self.strangers = previous.strangers;
-        self.horizon = previous.horizon;
-        self.last = previous.last;
+        self.last_batch = previous.last_batch;
     }
 }
