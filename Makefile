@@ -27,7 +27,7 @@ contests: build ## Run the real-TCP contests, and print each figure against its 
 	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
-	@scripts/setup.sh build lab routing test
+	@scripts/setup.sh build lab routing test ns2
 	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
@@ -42,6 +42,10 @@ test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
 
 papers: build ## Simulate the papers' experiments, and print paper against measured
 	@$(FAIRWAY) papers $(ARGS)
+
+ns2: build ## Check the simulator against ns-2
+	@scripts/setup.sh ns2
+	@$(FAIRWAY) ns2 $(ARGS)
 
 bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench

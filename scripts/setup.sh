@@ -11,6 +11,7 @@ declare -A packages=(
     [routing]="frr traceroute"
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
+    [ns2]="ns2"
     [test]="python3"
     [lint]="shellcheck python3-venv"
 )

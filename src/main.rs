@@ -6,6 +6,7 @@ mod contests;
 mod devices;
 mod doctor;
 mod lab;
+mod ns2;
 mod output;
 mod papers;
 mod run;
@@ -66,6 +67,8 @@ enum Command {
     Sim(sim::Args),
     /// Simulate the papers' experiments, and print paper against measured
     Papers(papers::Args),
+    /// Check the simulator against ns-2, under DropTail and RED
+    Ns2(ns2::Args),
     /// Measure forwarding speed beside DPDK's own programs
     Bench(bench::Args),
 }
@@ -94,6 +97,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
         Command::Contests(args) => contests::run(&args, signals::stop_flag()?)?,
         Command::Sim(args) => sim::run(&args)?,
+        Command::Ns2(args) => ns2::run(&args)?,
         Command::Papers(args) => papers::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
     }

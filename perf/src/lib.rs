@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod lab;
+pub mod ns2;
 pub mod papers;
 pub mod report;
 pub mod rig;

@@ -129,6 +129,8 @@ pub struct LinkOutcome {
     pub arrivals: u64,
     /// Packets that its queue dropped.
     pub drops: u64,
+    /// Those of them that found it full.
+    pub overflows: u64,
     /// Packets that its queue marked.
     pub marks: u64,
     /// Drops over arrivals.

@@ -12,7 +12,7 @@ use settings::Fault;
 use sim::{Changes, Expectation, Source};
 
 use super::{Experiment, Outcome, Summary};
-use crate::papers::{self, Figure};
+use crate::papers::Figure;
 use crate::report::Table;
 
 type Reading = fn(&Outcome) -> Option<f64>;
@@ -58,7 +58,7 @@ impl Contests {
     /// Reads the files at `paths`, and those in any directories among them. Needs no privilege.
     pub fn read(paths: &[PathBuf], discipline: Option<DisciplineName>) -> Result<Self> {
         let (mut experiments, mut bounds) = (Vec::new(), Vec::new());
-        for file in papers::files(paths)? {
+        for file in crate::simulation::scenario_files(paths)? {
             let source = Source::read(&file)?;
             let cases = source.cases()?;
             let runs = experiments.len()..experiments.len() + cases.len();

@@ -55,7 +55,7 @@ struct Plan {
 /// Runs the scenario files at `paths`, and those in any directories among them.
 pub fn run(paths: &[PathBuf]) -> Result<Results> {
     let (mut plans, mut scenarios) = (Vec::new(), Vec::new());
-    for file in files(paths)? {
+    for file in simulation::scenario_files(paths)? {
         plans.push(Plan::new(&file, &mut scenarios)?);
     }
     plans.retain(|plan| !plan.runs.is_empty());
@@ -68,24 +68,6 @@ pub fn run(paths: &[PathBuf]) -> Result<Results> {
         plan.judge(own)
     };
     Ok(Results { scenarios: plans.into_iter().map(judge).collect() })
-}
-
-pub(crate) fn files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for path in paths {
-        if !path.is_dir() {
-            files.push(path.clone());
-            continue;
-        }
-        let entries = path.read_dir().and_then(|entries| {
-            entries.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()
-        });
-        let mut inside = entries.with_context(|| format!("cannot list {}", path.display()))?;
-        inside.retain(|file| file.extension().is_some_and(|ending| ending == "toml"));
-        inside.sort();
-        files.extend(inside);
-    }
-    Ok(files)
 }
 
 impl Plan {

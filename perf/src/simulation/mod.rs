@@ -3,10 +3,12 @@
 mod page;
 mod tables;
 
+use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use sim::{Outcome, Scenario};
 
@@ -17,6 +19,25 @@ pub(crate) use page::{goodput_plot, link_plots};
 pub struct Comparison {
     /// Each run's name, and its outcome. There is at least one.
     pub runs: Vec<(String, Outcome)>,
+}
+
+/// `paths`, with each directory replaced by the TOML files in it.
+pub(crate) fn scenario_files(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for path in paths {
+        if !path.is_dir() {
+            files.push(path.clone());
+            continue;
+        }
+        let entries = path.read_dir().and_then(|entries| {
+            entries.map(|entry| Ok(entry?.path())).collect::<std::io::Result<Vec<_>>>()
+        });
+        let mut inside = entries.with_context(|| format!("cannot list {}", path.display()))?;
+        inside.retain(|file| file.extension().is_some_and(|ending| ending == "toml"));
+        inside.sort();
+        files.extend(inside);
+    }
+    Ok(files)
 }
 
 /// Runs every scenario, with a progress bar if there is a terminal. The outcomes keep their order.

@@ -63,7 +63,7 @@ impl Comparison {
                 if run == name { series.parameter.clone() } else { Vec::new() }
             });
             let least = series.parameter.iter().copied().fold(f64::INFINITY, f64::min);
-            let wide = least > 0.0 && series.parameter.iter().any(|value| *value > 100.0 * least);
+            let wide = least > 0.0 && series.parameter.iter().any(|value| *value > 20.0 * least);
             Some(if wide { plot.log_y() } else { plot })
         })
     }

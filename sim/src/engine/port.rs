@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use aqm::{Egress, FlowFields, Nanos, Packet};
+use aqm::{DropReason, Egress, FlowFields, Nanos, Packet};
 
 use super::meter::{Spans, millis, ratio};
 use crate::Link;
@@ -29,6 +29,7 @@ pub(super) struct Reading {
     pub time: Nanos,
     pub arrivals: u64,
     pub drops: u64,
+    pub overflows: u64,
     pub marks: u64,
     sent_packets: u64,
     sent_bytes: u64,
@@ -133,6 +134,7 @@ impl Port {
             time: self.clock,
             arrivals: counters.arrived.packets,
             drops: counters.all_dropped().packets,
+            overflows: counters.dropped(DropReason::Overflow).packets,
             marks: counters.marks,
             sent_packets: counters.sent.packets,
             sent_bytes: counters.sent.bytes,

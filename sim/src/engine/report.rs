@@ -168,6 +168,7 @@ impl Books<'_> {
             queue_max: port.longest_queue,
             arrivals: after.arrivals - before.arrivals,
             drops: after.drops - before.drops,
+            overflows: after.overflows - before.overflows,
             marks: after.marks - before.marks,
             loss: usage.loss,
             delay: port.delays.summary(),
