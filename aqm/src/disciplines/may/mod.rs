@@ -68,6 +68,8 @@ pub(crate) struct May {
     threshold: f64,
     /// Above this length marks have not worked, and a hit is dropped even if it could be marked.
     overload: f64,
+    /// The flow that last overflowed the queue in this interval.
+    overflowed: Option<u32>,
     tags: Tags,
     rng: Rng,
 }
@@ -127,7 +129,7 @@ impl May {
     ) {
         self.note_admitted(&burst.as_slice()[..count]);
         let now = queue.now;
-        queue.admit_next(burst, count, |flow| self.note_drop(tag(flow), now));
+        queue.admit_next(burst, count, |flow| self.note_overflow(tag(flow), now));
     }
 
     #[inline]
@@ -168,6 +170,14 @@ impl May {
         boxed
     }
 
+    /// A burst that overflows is one signal to its sender. Counted in full, it would hold the flow
+    /// down until the history turns over, which takes minutes on a link with few drops.
+    fn note_overflow(&mut self, tag: u32, now: Nanos) {
+        if self.overflowed.replace(tag) != Some(tag) {
+            self.note_drop(tag, now);
+        }
+    }
+
     /// A flow that fills much of the history soon lands on its own tag, and is then watched.
     fn note_drop(&mut self, tag: u32, now: Nanos) {
         if self.list.note_drop(tag, &mut self.rng) && self.config.penalty_box {
@@ -195,6 +205,7 @@ impl<H> Discipline<H> for May {
             average: AverageQueue { length: 0.0, peak: 0.0, weight, arrivals: 0 },
             threshold,
             overload: threshold.midpoint(link.limit()),
+            overflowed: None,
             tags: [0; _],
             rng,
         };
@@ -212,6 +223,7 @@ impl<H> Discipline<H> for May {
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         self.penalty_box.review(queue.now, &queue.link);
+        self.overflowed = None;
         self.law.congested = self.average.end_interval() > self.threshold;
         self.law
     }
