@@ -46,7 +46,7 @@ fn may_is_fair_on_one_link_where_red_and_droptail_are_not() {
 fn may_is_fair_across_three_links() {
     let runs = json("sim configs/scenarios/three-links.toml --case red --case may");
     assert_within(&runs[0]["jain"], 0.64, 0.76);
-    assert_within(&runs[1]["jain"], 0.93, 1.0);
+    assert_within(&runs[1]["jain"], 0.95, 1.0);
 }
 
 #[test]
