@@ -96,4 +96,20 @@ fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
     network.carries_tcp();
     network.carries_udp();
     guest.stop_router();
+
+    // With Linux twins and the NICs' own MACs, each side finds the other by ARP and ND.
+    let config = network.config("nic#");
+    let fixed = ["linux.enabled", "mac =", "[[neighbor]]", "address ="];
+    let lines = config.lines().filter(|line| !fixed.iter().any(|key| line.starts_with(key)));
+    guest.configure(&lines.collect::<Vec<_>>().join("\n"));
+    for host in &network.hosts {
+        host.ip("neighbor flush dev eth0 nud all").unwrap();
+    }
+    guest.start_router();
+    network.carries_tcp();
+    guest.attempt("kill -9 $router; wait $router");
+    guest.start_router();
+    network.carries_tcp();
+    network.carries_udp();
+    guest.stop_router();
 }
