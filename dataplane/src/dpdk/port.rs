@@ -1,6 +1,6 @@
 //! An Ethernet device: probed, then started with what it says that it can do.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use aqm::Rate;
 use dpdk_sys as sys;
@@ -11,6 +11,9 @@ use crate::{Error, Mac};
 const RX_DESCRIPTORS: u16 = 2048;
 /// Short, so that the standing queue forms where the discipline sees it.
 const TX_DESCRIPTORS: u16 = 256;
+
+/// A driver's control calls are not thread-safe: two readings of a PHY at once can show a link as down.
+static CONTROL: Mutex<()> = Mutex::new(());
 
 /// A device that DPDK has taken. Dropping it closes it.
 #[derive(Debug)]
@@ -213,6 +216,7 @@ impl Port {
 
     /// `None` while the link is down; zero if it is up at a speed that the driver does not know.
     pub(crate) fn link_speed(&self) -> Option<Rate> {
+        let _alone = CONTROL.lock();
         // SAFETY: the port is open.
         u64::try_from(unsafe { sys::fw_link_speed(self.id()) })
             .ok()
@@ -227,6 +231,7 @@ impl Port {
     }
 
     pub(crate) fn counters(&self) -> DeviceCounters {
+        let _alone = CONTROL.lock();
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is open. A driver without statistics leaves them zero.
         unsafe { sys::rte_eth_stats_get(self.id(), &mut stats) };
