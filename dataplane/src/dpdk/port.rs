@@ -225,6 +225,7 @@ impl Port {
 
     /// Turns the link on or off. Returns whether the driver could.
     pub(crate) fn set_link(&self, up: bool) -> bool {
+        let _alone = CONTROL.lock();
         let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
         // SAFETY: the port is open, and these may be called while it is polled.
         unsafe { set(self.id()) == 0 }
