@@ -15,7 +15,7 @@ pub(super) const FRAME: f64 = 1500.0;
 /// A slow link's target is this many frames, however long they take.
 const TARGET_FRAMES: f64 = 3.0;
 /// How much the target grows for a flow that has the link to itself. Nothing fills its troughs.
-const LONE_TARGET: f64 = 1.0;
+const LONE_TARGET: f64 = 1.5;
 /// The pressure of a full buffer.
 const MOST_PRESSURE: f64 = 20.0;
 /// Seconds over which pressure and idleness are averaged.
@@ -37,9 +37,9 @@ const RATE_GAIN: f64 = 0.25;
 /// Octaves a second that the level moves for each unit of error.
 const LEVEL_GAIN: f64 = 0.2;
 /// The error at which that gain has doubled.
-const KNEE: f64 = 2.5;
+const KNEE: f64 = 4.0;
 /// The pressure that idleness offsets: a link that runs dry keeps a longer queue.
-const IDLE_WEIGHT: f64 = 8.0;
+const IDLE_WEIGHT: f64 = 12.0;
 /// Octaves a second that the level rises on a link that is wholly idle.
 const IDLE_RISE: f64 = 16.0;
 /// Seconds. A longer gap on a busy link is a stall, which must not fling the level away.

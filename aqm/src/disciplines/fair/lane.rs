@@ -21,7 +21,7 @@ pub(super) struct Lane<H> {
     booked: usize,
     bucket: Bucket,
     bytes_per_second: f64,
-    depth: f64,
+    depth: i64,
     /// The FIFO may start with packets that the sketch does not know to be there: those of another
     /// discipline, or of a lane that was surrendered. None is left once this many have been sent.
     opens_at: Option<u64>,
@@ -34,7 +34,7 @@ impl<H> Lane<H> {
             booked: 0,
             bucket: Bucket::default(),
             bytes_per_second: SHARE * link.rate.bytes_per_sec(),
-            depth: link.rate.bytes_in(BURST).max(4.0 * FRAME),
+            depth: link.rate.bytes_in(BURST).max(4.0 * FRAME) as i64,
             opens_at: None,
         }
     }
@@ -55,7 +55,7 @@ impl<H> Lane<H> {
     #[inline]
     pub(super) fn book(&mut self, bytes: u16, stranger: bool) -> bool {
         let (slots, depth) =
-            if stranger { (SLOTS / 2, self.depth / 2.0) } else { (SLOTS, self.depth) };
+            if stranger { (SLOTS / 2, self.depth / 2) } else { (SLOTS, self.depth) };
         let booked = self.packets.len() + self.booked < slots && self.bucket.take(bytes, depth);
         self.booked += usize::from(booked);
         booked

@@ -10,17 +10,20 @@ mod lane;
 mod respite;
 mod sketch;
 mod strangers;
+#[cfg(test)]
+mod tests;
 
 use std::mem;
+use std::ops::Range;
 use std::vec::Drain;
 
 use fastrand::Rng;
 
 pub(crate) use config::Config;
-use control::Control;
+use control::{Control, Price};
 use lane::Lane;
-use respite::Respite;
-use sketch::{Sketch, TICKS_PER_SECOND};
+use respite::{Overdraft, Respite};
+use sketch::{Sketch, TICKS_PER_SECOND, Ticks, later};
 use strangers::Strangers;
 
 use crate::discipline::{Discipline, Fixed};
@@ -58,6 +61,28 @@ pub(crate) struct Fair<H> {
     rng: Rng,
 }
 
+/// Charges packets for as long as their flows' finish times are `plain`, and returns how many.
+///
+/// This is all that an uncongested link does. On its own, the loop stays in registers.
+#[inline(never)]
+fn charge_plain<H>(
+    sketch: &mut Sketch,
+    packets: &[Packet<H>],
+    now: Ticks,
+    price: Price,
+    plain: Range<Ticks>,
+) -> usize {
+    let span = plain.end.saturating_sub(plain.start);
+    for (index, packet) in packets.iter().enumerate() {
+        let entry = sketch.entry(packet.flow);
+        if entry.finish().wrapping_sub(plain.start) >= span {
+            return index;
+        }
+        sketch.charge(entry, later(entry.finish(), now) + price.of(packet.wire));
+    }
+    packets.len()
+}
+
 impl<H> Fair<H> {
     /// Decides on a batch, and charges the packets that may enter.
     #[inline]
@@ -74,16 +99,21 @@ impl<H> Fair<H> {
         }
 
         let signal_after = now + terms.depth;
-        let mark_until = if queue.link.ecn { signal_after + terms.depth / MARKING_ROOM } else { 0 };
         let congested = queue.backlog.bytes > self.short_queue || terms.pressure > 0.5;
         let light_before = if congested { now + terms.price.of(LIGHT_BYTES) } else { 0 };
-        for (index, packet) in packets.iter().enumerate() {
+        let plain =
+            charge_plain(&mut self.sketch, packets, now, terms.price, light_before..signal_after);
+        for (index, packet) in packets.iter().enumerate().skip(plain) {
             let entry = self.sketch.entry(packet.flow);
             let finish = entry.finish();
-            let next_finish = finish.max(now) + terms.price.of(packet.wire);
+            let cost = terms.price.of(packet.wire);
+            let next_finish = later(finish, now) + cost;
             if finish > signal_after {
-                if !self.respite.spares(packet.flow, finish - now, queue.now) {
-                    if packet.ecn == Ecn::NotCapable || finish > mark_until {
+                let debt = finish - now;
+                let overdraft = Overdraft { flow: packet.flow, debt, cost, depth: terms.depth };
+                if let Some(depth) = self.respite.signal(overdraft, queue.now) {
+                    let markable = packet.ecn != Ecn::NotCapable && queue.link.ecn;
+                    if !markable || debt > depth + depth / MARKING_ROOM {
                         verdicts.dropped |= 1 << index;
                         continue;
                     }

@@ -1,5 +1,7 @@
 //! When each flow would finish sending at the fair rate, in memory of a fixed size.
 
+use std::hint::select_unpredictable;
+
 use crate::Nanos;
 
 /// An instant on the sketch's own clock, or a span, in units of 8 ns.
@@ -42,14 +44,20 @@ impl Entry {
     /// Whether the flow may have a packet in a FIFO whose head arrived at `oldest`.
     #[inline]
     pub(super) fn may_be_queued(self, oldest: Ticks) -> bool {
-        self.0.iter().all(|&(_, cell)| holds_queued(cell, oldest))
+        holds_queued(self.0[0].1, oldest) & holds_queued(self.0[1].1, oldest)
     }
 }
 
 /// A packet finishes after it arrives, so a cell that is earlier than the head has none behind it.
 #[inline]
 fn holds_queued(cell: Ticks, oldest: Ticks) -> bool {
-    cell & QUEUED != 0 && cell >= oldest
+    (cell & QUEUED != 0) & (cell >= oldest)
+}
+
+/// `max`, which the compiler may not turn into a branch.
+#[inline(always)]
+pub(super) fn later(a: Ticks, b: Ticks) -> Ticks {
+    select_unpredictable(a < b, b, a)
 }
 
 pub(super) fn ticks(span: Nanos) -> Ticks {
@@ -94,7 +102,7 @@ impl Sketch {
     #[inline(always)]
     pub(super) fn charge(&mut self, entry: Entry, finish: Ticks) {
         for (index, cell) in entry.0 {
-            self.cells[usize::from(index)] = cell.max(finish) | QUEUED;
+            self.cells[usize::from(index)] = later(cell, finish) | QUEUED;
         }
     }
 
@@ -103,7 +111,7 @@ impl Sketch {
     pub(super) fn charge_express(&mut self, entry: Entry, finish: Ticks, oldest: Ticks) {
         for (index, cell) in entry.0 {
             let queued = Ticks::from(holds_queued(cell, oldest));
-            self.cells[usize::from(index)] = cell.max(finish) & !QUEUED | queued;
+            self.cells[usize::from(index)] = later(cell, finish) & !QUEUED | queued;
         }
     }
 

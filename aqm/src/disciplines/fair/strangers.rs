@@ -20,7 +20,7 @@ const SPARE_PRESSURE: f64 = 0.5;
 
 pub(super) struct Strangers {
     bucket: Bucket,
-    depth: f64,
+    depth: i64,
     least_rate: f64,
     horizon: Ticks,
 }
@@ -29,7 +29,7 @@ impl Strangers {
     pub(super) fn new(link: &Link) -> Self {
         Self {
             bucket: Bucket::default(),
-            depth: link.rate.bytes_in(BURST).max(32.0 * FRAME),
+            depth: link.rate.bytes_in(BURST).max(32.0 * FRAME) as i64,
             least_rate: LEAST_SHARE * link.rate.bytes_per_sec(),
             horizon: ticks(LONGEST_HORIZON),
         }
