@@ -1,6 +1,7 @@
 //! The `fairway` command: arguments and printing.
 
 mod bench;
+mod change;
 mod check;
 mod contests;
 mod devices;
@@ -36,7 +37,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the router until SIGINT or SIGTERM
+    /// Run the router until SIGINT or SIGTERM; SIGHUP reloads its file
     Run {
         /// The router file
         file: PathBuf,
@@ -59,6 +60,10 @@ enum Command {
     },
     /// Show a running router's counters and queues
     Stats(stats::Args),
+    /// Have a running router read its file again, and keep its queued packets
+    Reload(Socket),
+    /// Change egress settings of a running router's port, until the next reload
+    Set(change::SetArgs),
     /// Send real Linux TCP through the real router, in namespaces of its own
     Lab(lab::Args),
     /// Run the lab's contests, and print each figure against its bound
@@ -94,6 +99,8 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor { file } => return doctor::run(&file),
         Command::Stats(args) => stats::run(&args)?,
+        Command::Reload(socket) => change::reload(&socket)?,
+        Command::Set(args) => change::set(&args)?,
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
         Command::Contests(args) => contests::run(&args, signals::stop_flag()?)?,
         Command::Sim(args) => sim::run(&args)?,
@@ -110,6 +117,7 @@ fn main() -> ExitCode {
             return ExitCode::from(INTERRUPTED);
         }
         eprintln!("error: {error:#}");
-        if error.is::<settings::Error>() { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
+        let is_bad_input = error.is::<settings::Error>() || error.is::<control::Refused>();
+        if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
     })
 }

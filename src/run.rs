@@ -10,6 +10,7 @@ use control::config::RouterConfig;
 use tracing::Level;
 
 pub fn run(file: &Path) -> Result<()> {
+    let reload = crate::signals::reload_flag()?;
     let config = RouterConfig::load(file)?;
     let level = std::env::var("FAIRWAY_LOG")
         .ok()
@@ -24,7 +25,11 @@ pub fn run(file: &Path) -> Result<()> {
     let stop = crate::signals::stop_flag()?;
     let router = Router::start(&config)?;
     while !stop.load(Ordering::Relaxed) {
-        std::thread::park();
+        if reload.swap(false, Ordering::Relaxed) {
+            router.reload();
+        } else {
+            std::thread::park();
+        }
     }
     Ok(router.stop()?)
 }

@@ -1,8 +1,9 @@
-//! Ctrl-C and SIGTERM.
+//! Ctrl-C, SIGTERM and SIGHUP.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
+use nix::sys::signal::{SigSet, Signal};
 
 static STOP: AtomicBool = AtomicBool::new(false);
 
@@ -15,4 +16,19 @@ pub fn stop_flag() -> Result<&'static AtomicBool> {
     })
     .context("cannot catch signals")?;
     Ok(&STOP)
+}
+
+/// As [`stop_flag`] for SIGHUP, which then no longer stops. Call it before any thread is started.
+pub fn reload_flag() -> Result<&'static AtomicBool> {
+    static RELOAD: AtomicBool = AtomicBool::new(false);
+    let (hang_up, waiting) = (SigSet::from(Signal::SIGHUP), std::thread::current());
+    // Every later thread inherits the mask, so no handler ever sees the signal.
+    hang_up.thread_block().context("cannot catch SIGHUP")?;
+    std::thread::spawn(move || {
+        while hang_up.wait().is_ok() {
+            RELOAD.store(true, Ordering::Relaxed);
+            waiting.unpark();
+        }
+    });
+    Ok(&RELOAD)
 }

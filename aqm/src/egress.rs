@@ -44,8 +44,21 @@ impl<H> Egress<H> {
         seed: u64,
         now: Nanos,
     ) -> Result<Self, Invalid> {
+        Self::with_buffers(config, medium, usize::MAX, seed, now)
+    }
+
+    /// As [`new`](Self::new), for a caller that has `buffers` for no more packets than that. The
+    /// discipline works to the lower limit too.
+    pub fn with_buffers(
+        config: &EgressConfig,
+        medium: Medium,
+        buffers: usize,
+        seed: u64,
+        now: Nanos,
+    ) -> Result<Self, Invalid> {
         config.check(medium)?;
-        let link = config.link(medium);
+        let mut link = config.link(medium);
+        link.limit_packets = link.limit_packets.min(buffers as u64);
         let discipline = AnyDiscipline::new(config, &link, seed);
         Ok(Self {
             queue: Queue::new(link, discipline.slots(&link), now),
@@ -53,11 +66,6 @@ impl<H> Egress<H> {
             discipline,
             observed: (now, Counters::default()),
         })
-    }
-
-    /// Lowers the limit to `packets`, for a caller that has no more buffers than that.
-    pub fn hold_at_most(&mut self, packets: usize) {
-        self.queue.link.limit_packets = self.queue.link.limit_packets.min(packets as u64);
     }
 
     /// Whether to fill in each packet's `label` from its header before offering it.

@@ -53,6 +53,11 @@ impl Link {
         self.limit_packets as usize
     }
 
+    /// The packets that fill the queue, if they are full-size frames.
+    pub fn full_frames(&self) -> usize {
+        self.limit_packets.min(self.limit_bytes / FULL_FRAME) as usize
+    }
+
     /// The bytes charged for a frame of `len` bytes.
     #[inline]
     pub fn charge(&self, len: u16) -> u16 {

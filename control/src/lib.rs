@@ -1,6 +1,7 @@
 //! Everything around the packet path: its file, the adaptation thread, Linux and the control socket.
 
 mod adaptation;
+mod change;
 pub mod config;
 pub mod host;
 mod linux;
@@ -9,6 +10,7 @@ mod router;
 mod socket;
 pub mod stats;
 
+pub use change::{Applied, Refused, Verdict};
 pub use dataplane::Error;
 pub use router::Router;
 pub use socket::Client;

@@ -8,6 +8,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::adaptation::Adaptation;
+use crate::change::Changer;
 use crate::config::RouterConfig;
 use crate::host::{self, DeviceLocks};
 use crate::linux::Twins;
@@ -22,6 +23,7 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 pub struct Router {
     server: Server,
     adaptation: Adaptation,
+    changer: Arc<Changer>,
     network: Arc<Network>,
     dataplane: Arc<Dataplane>,
     names: Vec<String>,
@@ -51,7 +53,13 @@ impl Router {
         let adaptation = Adaptation::start(dataplane.clone());
         let (served, served_network, served_names) =
             (dataplane.clone(), network.clone(), names.clone());
+        let changer = Arc::new(Changer::new(config, dataplane.clone(), network.clone()));
+        let served_changer = changer.clone();
         let server = claim.serve(move |request| match request {
+            Request::Reload => Ok(serde_json::json!(served_changer.reload()?)),
+            Request::Set { port, assignments } => {
+                Ok(serde_json::json!(served_changer.set(&port, &assignments)?))
+            }
             Request::Stats => Ok(serde_json::json!(Stats::new(
                 &served_names,
                 &served.status()?,
@@ -59,19 +67,19 @@ impl Router {
             ))),
         })?;
         tracing::info!("forwarding; the control socket is {}", config.socket.display());
-        Ok(Self { server, adaptation, network, dataplane, names, _devices })
+        Ok(Self { server, adaptation, changer, network, dataplane, names, _devices })
     }
 
-    /// Takes on the routes and neighbours of `config`, whose ports must be the running ones.
-    pub fn set_routes(&self, config: &RouterConfig) -> Result<(), Error> {
-        self.network.set_statics(config.statics.clone())
+    /// Reads the router's file again, and logs what came of it.
+    pub fn reload(&self) {
+        let _logged = self.changer.reload();
     }
 
     /// Drains the queues for at most a second and closes the ports. Fails if the books do not balance.
     pub fn stop(self) -> Result<(), Error> {
         let _claim = self.server.stop();
         let network = self.network.state();
-        drop((self.adaptation, self.network));
+        drop((self.adaptation, self.changer, self.network));
         let dataplane =
             Arc::into_inner(self.dataplane).expect("every thread that shared it has been joined");
         audit(&self.names, &network, &dataplane.stop(DRAIN)?)

@@ -1,16 +1,21 @@
 //! The running packet path, as other threads see it.
 
+mod shaping;
+#[cfg(test)]
+mod tests;
+
 use std::fs::File;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aqm::{Egress, EgressConfig, Medium, Nanos, Observation, Rate, Tuning};
+use aqm::{Observation, Rate, Tuning};
 use core_affinity::CoreId;
 
+use self::shaping::Shape;
 use crate::dpdk::{self, Eal, Pool};
 use crate::interface::Watch;
-use crate::setup::{secret_seed, set_up};
+use crate::setup::set_up;
 use crate::slow::{Rings, Taps};
 use crate::status::{PortStatus, Status};
 use crate::worker::{Assignment, Mailbox, Phase, Worker};
@@ -27,6 +32,7 @@ pub struct Dataplane {
     owners: Vec<usize>,
     /// For each port, the packets that there are buffers for.
     queue_slots: Vec<usize>,
+    shapes: Vec<Mutex<Shape>>,
     taps: Option<Taps>,
     rings: Option<Arc<Rings>>,
     pools: Vec<Arc<Pool>>,
@@ -58,10 +64,12 @@ impl Dataplane {
         let ports = outlets
             .map(|outlet| PortStatus::new(*outlet.egress.link(), outlet.egress.discipline()))
             .collect();
+        let blank = Status { ports };
         let mut dataplane = Self {
             mailboxes: Vec::new(),
             threads: Vec::new(),
-            blank: Status { ports },
+            shapes: Shape::all(plan, &blank),
+            blank,
             devices: setup.devices,
             owners,
             queue_slots: setup.queue_slots,
@@ -115,21 +123,6 @@ impl Dataplane {
             (facts.enabled, facts.ip_mtu) = (enabled, usize::from(mtu).clamp(68, facts.mtu));
         })
         .map(drop)
-    }
-
-    /// Gives a port's queue new settings, or a new link speed. What it holds stays.
-    pub fn reshape(&self, port: usize, config: &EgressConfig, speed: Rate) -> Result<(), Error> {
-        let mut fresh = Egress::new(config, Medium::Ethernet(speed), secret_seed(), Nanos::ZERO)
-            .map_err(|invalid| Error::new(invalid.cause, invalid.cure))?;
-        fresh.hold_at_most(self.queue_slots[port]);
-        let owner = &self.mailboxes[self.owners[port]];
-        let reshaped = owner.visit((port, fresh), |(port, fresh), worker| {
-            let now = worker.now();
-            if let Some((_, outlet)) = worker.outlets().find(|(own, _)| own == port) {
-                outlet.egress.reconfigure(fresh, now);
-            }
-        });
-        reshaped.map(drop)
     }
 
     /// Returns once every worker has finished the burst that it is in.

@@ -12,6 +12,16 @@ pub struct Error {
 }
 
 impl Error {
+    /// What is wrong, without its place.
+    pub fn cause(&self) -> &str {
+        &self.cause
+    }
+
+    /// What to do about it.
+    pub fn cure(&self) -> &str {
+        &self.cure
+    }
+
     pub(crate) fn of_file(name: &str, cause: &str, cure: &str) -> Self {
         Self {
             place: printable(name, usize::MAX),

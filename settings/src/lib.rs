@@ -21,7 +21,7 @@ use toml::de::{DeTable, DeValue};
 
 pub use error::Error;
 pub use fault::Fault;
-pub use spelling::suggest;
+pub use spelling::{alike, suggest};
 
 const MOST_MEBIBYTES: u64 = 16;
 const MOST_BYTES: u64 = MOST_MEBIBYTES << 20;

@@ -9,7 +9,7 @@ fn plain(name: &str) -> impl Iterator<Item = char> {
 }
 
 /// Whether two names differ only in case, dashes, underscores and spaces.
-pub(crate) fn alike(one: &str, other: &str) -> bool {
+pub fn alike(one: &str, other: &str) -> bool {
     plain(one).eq(plain(other))
 }
 

@@ -185,12 +185,12 @@ proptest! {
     })]
 
     #[test]
-    fn arbitrary_bytes_never_panic(bytes: Vec<u8>) {
+    fn fuzz_arbitrary_bytes_never_panic(bytes: Vec<u8>) {
         prop_assert!(read_or_refused_in_form(&bytes));
     }
 
     #[test]
-    fn mutated_files_never_panic(
+    fn fuzz_mutated_files_never_panic(
         mut bytes in prop::sample::select(encodings(CLEAN)),
         edits in prop::collection::vec(any::<(prop::sample::Index, Option<u8>)>(), 1..5),
     ) {

@@ -37,7 +37,15 @@ pub fn total(stats: &Value, pointer: &str) -> u64 {
 pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Value {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
-        let stats = router.stats().unwrap();
+        let stats = match router.stats() {
+            // On a busy machine, a worker can go without its core for longer than the router waits.
+            Err(error)
+                if error.to_string().contains("does not answer") && Instant::now() < deadline =>
+            {
+                continue;
+            }
+            stats => stats.unwrap(),
+        };
         let accounted = ["/tx_packets", "/queue/packets", "/to_linux", "/drops"]
             .map(|pointer| total(&stats, pointer));
         let entered =

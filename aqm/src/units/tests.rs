@@ -96,7 +96,7 @@ proptest! {
     }
 
     #[test]
-    fn every_refusal_has_a_cure(text in "[0-9.,_]{0,24} ?[kMGTi]{0,2}(B|bit|Bps|s|\\PC{0,3})") {
+    fn fuzz_every_refusal_has_a_cure(text in "[0-9.,_]{0,24} ?[kMGTi]{0,2}(B|bit|Bps|s|\\PC{0,3})") {
         let (rate, time) = (text.parse::<Rate>().err(), text.parse::<Nanos>().err());
         for invalid in [rate, time, text.parse::<Amount>().err()].into_iter().flatten() {
             prop_assert!(!invalid.cause.is_empty() && !invalid.cure.is_empty());

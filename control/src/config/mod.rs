@@ -3,6 +3,7 @@
 mod device;
 mod file;
 mod host;
+mod origin;
 mod ports;
 mod routes;
 mod statics;
@@ -34,6 +35,7 @@ pub struct RouterConfig {
     /// At least one. Everything else names a port by its index here.
     pub(crate) ports: Vec<Port>,
     pub(crate) statics: Statics,
+    pub(crate) origin: origin::Origin,
 }
 
 /// Whether workers back off when there is no traffic.
@@ -67,7 +69,7 @@ impl RouterConfig {
 
     /// Reads and checks a router file. Needs no privilege and opens no device.
     pub fn load(path: &Path) -> Result<Self, settings::Error> {
-        settings::read(path, Self::resolve)
+        Self::load_if(path, |_| Ok(()))
     }
 
     fn resolve(file: file::Router) -> Result<Self, Fault> {
@@ -83,6 +85,7 @@ impl RouterConfig {
                 routes: subnets.routes(&file.route)?,
                 neighbors: subnets.neighbors(&file.neighbor)?,
             },
+            origin: origin::Origin::default(),
             socket,
             workers,
             idle: file.idle,

@@ -260,7 +260,7 @@ proptest! {
 
     /// Small edits mostly leave valid TOML, so they reach the checks.
     #[test]
-    fn an_edited_file_is_summarised_or_refused_with_a_cure(
+    fn fuzz_an_edited_file_is_summarised_or_refused_with_a_cure(
         edits in prop::collection::vec((0..ROUTER.len() - 4, "[0-9af:./, =é-]{0,2}"), 1..3),
     ) {
         let mut text: Vec<_> = ROUTER.chars().collect();

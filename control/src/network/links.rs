@@ -9,8 +9,8 @@ struct Link {
     /// False while its twin is set down.
     enabled: bool,
     up: bool,
-    /// What its queue is shaped to.
-    rate: aqm::Rate,
+    /// Whether its packets stay in its queue.
+    is_held: bool,
 }
 
 impl Link {
@@ -27,14 +27,9 @@ pub(crate) struct Links {
 
 impl Links {
     pub(super) fn new(ports: &[Port], dataplane: &Dataplane) -> Result<Self, Error> {
-        let links = (ports.iter().zip(dataplane.status()?.ports))
-            .map(|(port, now)| Link {
-                port: port.clone(),
-                enabled: true,
-                up: true,
-                rate: now.link.rate(),
-            })
-            .collect();
+        let link =
+            |port: &Port| Link { port: port.clone(), enabled: true, up: true, is_held: false };
+        let links = ports.iter().map(link).collect();
         let mut links = Self { links, host: HostLinks::open() };
         links.poll(dataplane)?;
         Ok(links)
@@ -59,16 +54,21 @@ impl Links {
         let mut changed = false;
         for (index, link) in self.links.iter_mut().enumerate() {
             let speed = dataplane.link_speed(index);
-            let known_speed = speed.filter(|speed| speed.0 > 0 && link.port.egress.rate.is_none());
-            if let Some(speed) = known_speed.filter(|&speed| speed != link.rate) {
-                link.rate = speed;
-                dataplane.reshape(index, &link.port.egress, speed)?;
+            if let Some(speed) = speed.filter(|speed| speed.0 > 0)
+                && dataplane.follow_speed(index, speed)?
+            {
                 tracing::info!("port {:?} now runs at {speed}/s", link.port.name);
             }
             let borrowed = link.borrowed_interface().zip(self.host.as_mut());
             let up = link.enabled
                 && speed.is_some()
                 && borrowed.is_none_or(|(name, host)| host.is_running(name));
+            // net_af_packet keeps what it cannot send, and sends it all at once when the link returns.
+            let is_held = !up && link.port.device.is_virtual("af_packet");
+            if is_held != link.is_held {
+                dataplane.hold(index, is_held)?;
+                link.is_held = is_held;
+            }
             if std::mem::replace(&mut link.up, up) != up {
                 tracing::info!("port {:?} is {}", link.port.name, if up { "up" } else { "down" });
                 changed = true;

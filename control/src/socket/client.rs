@@ -9,6 +9,7 @@ use dataplane::Error;
 use serde::de::DeserializeOwned;
 
 use super::{Reply, Request};
+use crate::Verdict;
 use crate::stats::Stats;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -28,6 +29,16 @@ impl Client {
     /// The router's statistics now.
     pub fn stats(&self) -> Result<Stats, Error> {
         self.ask(&Request::Stats)
+    }
+
+    /// Has the router read its file again.
+    pub fn reload(&self) -> Result<Verdict, Error> {
+        self.ask(&Request::Reload)
+    }
+
+    /// Changes egress settings of a port, all or none. Each assignment is `KEY=VALUE`.
+    pub fn set(&self, port: &str, assignments: &[String]) -> Result<Verdict, Error> {
+        self.ask(&Request::Set { port: port.to_owned(), assignments: assignments.to_vec() })
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {

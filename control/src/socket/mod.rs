@@ -14,6 +14,8 @@ pub(crate) use self::server::Server;
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Request {
     Stats,
+    Reload,
+    Set { port: String, assignments: Vec<String> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -81,6 +81,36 @@ impl Socket {
     }
 }
 
+/// Lifts the send buffer's bound on each of this process's packet sockets, which are mostly the
+/// drivers'. At that bound a driver waits for the interface, and so holds up its worker's other
+/// ports. Its ring, or the interface's own queue, still bounds what is on the way.
+pub(super) fn never_wait_to_send() {
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    for fd in open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        let (mut domain, most): (libc::c_int, libc::c_int) = (0, 1 << 29);
+        let mut len = size_of_val(&domain) as libc::socklen_t;
+        // SAFETY: each call touches one `c_int`, and fails harmlessly on what is not a socket.
+        unsafe {
+            libc::getsockopt(
+                fd,
+                libc::SOL_SOCKET,
+                libc::SO_DOMAIN,
+                (&raw mut domain).cast(),
+                &mut len,
+            );
+            if domain == libc::AF_PACKET {
+                libc::setsockopt(
+                    fd,
+                    libc::SOL_SOCKET,
+                    libc::SO_SNDBUFFORCE,
+                    (&raw const most).cast(),
+                    len,
+                );
+            }
+        }
+    }
+}
+
 /// What the ring says of a frame.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Arrival {

@@ -25,6 +25,7 @@ impl Watch {
             .iter()
             .map(|port| Interface::of(port).map_err(|error| error.on_port(&port.name)))
             .collect::<Result<Vec<_>, _>>()?;
+        super::socket::never_wait_to_send();
         let mut watched: Vec<_> = by_port.iter().flatten().cloned().map(Watched::new).collect();
         watched.iter_mut().for_each(Watched::look);
         let (_running, dropped) = mpsc::channel();

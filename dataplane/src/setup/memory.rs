@@ -15,6 +15,9 @@ use crate::{Error, Plan};
 const ORDINARY_ROOM: usize = 2048;
 /// Short of memory, queues shrink to this and no further.
 const FEWEST_SLOTS: usize = 1024;
+/// Each queue has this many ordinary buffers at least, so that a reload can raise its rate or its
+/// limit. They hold 100 ms of full-size frames at 2 Gbit/s.
+const HEADROOM_SLOTS: usize = 16 * 1024;
 /// DPDK's own structures, and the drivers'.
 const SPARE_BYTES: usize = 48 << 20;
 
@@ -25,6 +28,8 @@ pub(super) struct Demand {
     in_devices: Vec<usize>,
     /// For each port, the buffers in its full queue.
     queue_slots: Vec<usize>,
+    /// Those that the file's own limits need, without headroom.
+    needed_slots: Vec<usize>,
     /// Buffers in the workers' hands and caches, and on the way to and from Linux.
     in_workers: usize,
     huge_pages: bool,
@@ -51,7 +56,7 @@ impl Plan {
         let demand = Demand::of(self);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
         let shortest: Vec<_> =
-            demand.queue_slots.iter().map(|&slots| slots.min(FEWEST_SLOTS)).collect();
+            demand.needed_slots.iter().map(|&slots| slots.min(FEWEST_SLOTS)).collect();
         let least = demand.buffers(in_devices, &shortest) * usize::from(demand.shape.frame_room);
         let pool =
             demand.buffers(in_devices, &demand.queue_slots) * demand.shape.bytes(demand.huge_pages);
@@ -75,13 +80,15 @@ impl Demand {
                     .max(slots.min(16 * FEWEST_SLOTS)),
             }
         };
+        let headroom = HEADROOM_SLOTS * ORDINARY_ROOM / usize::from(frame_room);
         Self {
             shape: BufferShape {
                 frame_room,
                 packed: plan.ports.iter().all(|port| drivers::copies_frames(&port.device)),
             },
             in_devices: plan.ports.iter().map(in_device).collect(),
-            queue_slots: plan.ports.iter().map(slots).collect(),
+            queue_slots: plan.ports.iter().map(|port| slots(port).max(headroom)).collect(),
+            needed_slots: plan.ports.iter().map(slots).collect(),
             // The starting thread has a cache too. Frames cross between workers unsorted and again sorted.
             in_workers: (workers + 1) * (Pool::HELD_PER_CORE + BURST)
                 + 2 * Exchange::<Mbuf>::most_in_transit(workers)
@@ -140,6 +147,10 @@ impl Demand {
             let longest = queue_slots.iter().copied().max().unwrap_or(0);
             match distinct.iter().map(pool).collect() {
                 Ok(pools) => break pools,
+                // Headroom goes first.
+                Err(_) if queue_slots.iter().gt(&self.needed_slots) => {
+                    queue_slots.clone_from(&self.needed_slots);
+                }
                 Err(why) if longest <= FEWEST_SLOTS => {
                     return Err(self.shortage("packet buffers", &why));
                 }
@@ -148,7 +159,7 @@ impl Demand {
                     .for_each(|slots| *slots = (*slots).min((longest / 2).max(FEWEST_SLOTS))),
             }
         };
-        if queue_slots != self.queue_slots {
+        if queue_slots.iter().zip(&self.needed_slots).any(|(taken, needed)| taken < needed) {
             let longest = queue_slots.iter().max().unwrap_or(&0);
             tracing::warn!(
                 "memory is short, so each queue holds {longest} packets at most; {}",

@@ -20,7 +20,7 @@ use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet, Source};
 use crate::{Device, Error, Interface, Plan, Port, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
-const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
+pub(crate) const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
 /// Copper can take this long to negotiate.
 const LINK_WAIT: Duration = Duration::from_secs(5);
 
@@ -81,9 +81,10 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
     for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
         let port = &plan.ports[index];
         let medium = Medium::Ethernet(link_speed(port, &devices[index], link_deadline));
-        let mut egress = Egress::new(&port.egress, medium, secret_seed(), clock.now())
-            .map_err(|invalid| Error::new(invalid.cause, invalid.cure).on_port(&port.name))?;
-        egress.hold_at_most(memory.queue_slots[index]);
+        let buffers = memory.queue_slots[index];
+        let egress =
+            Egress::with_buffers(&port.egress, medium, buffers, secret_seed(), clock.now())
+                .map_err(|invalid| Error::new(invalid.cause, invalid.cure).on_port(&port.name))?;
         let owner = assignments[0].owners[index];
         assignments[owner].outlets[index] = Some(Outlet::new(egress, tx));
         let sources = Source::all(rx, interfaces.of(index), memory.pool_of(index))?;

@@ -3,6 +3,8 @@
 mod class;
 mod limit;
 mod taps;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

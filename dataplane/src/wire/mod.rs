@@ -12,6 +12,8 @@ pub(crate) mod label;
 pub(crate) mod offload;
 #[cfg(test)]
 pub(crate) mod samples;
+#[cfg(test)]
+pub(crate) mod tests;
 
 /// The `N` bytes at `at`, if they are all there.
 #[inline(always)]

@@ -11,7 +11,7 @@ use crossbeam::queue::ArrayQueue;
 use crate::dpdk::BURST;
 
 /// More than there can be ports or workers, which one burst may need a parcel each for.
-const PARCELS: usize = 192;
+pub(super) const PARCELS: usize = 192;
 
 /// The ports that a burst came from and, once it is sorted, goes to.
 #[derive(Clone, Copy, Debug)]

@@ -127,6 +127,7 @@ impl Worker {
     }
 
     /// Takes in what other workers have sent.
+    #[inline]
     fn collect(&mut self) -> usize {
         let mut moved = 0;
         for _ in 0..self.own.unsorted.workers() {
@@ -213,6 +214,24 @@ impl Worker {
 
     pub(crate) fn interface(&mut self, interface: usize) -> &mut InterfaceFacts {
         &mut self.own.forwarder.interfaces[interface]
+    }
+
+    /// A port's own interface, and its VLANs.
+    pub(crate) fn interfaces_of(
+        &mut self,
+        port: usize,
+    ) -> impl Iterator<Item = &mut InterfaceFacts> {
+        self.own.forwarder.interfaces.iter_mut().filter(move |interface| interface.port == port)
+    }
+
+    /// Takes in all that other workers had sent by now.
+    #[cold]
+    pub(crate) fn catch_up(&mut self) {
+        for _ in 0..exchange::PARCELS {
+            if self.collect() == 0 {
+                break;
+            }
+        }
     }
 
     /// The time of this turn.

@@ -16,6 +16,8 @@ const LEAST_LANE: Rate = Rate(64_000);
 
 pub(crate) struct Outlet {
     pub(crate) egress: Egress<Mbuf>,
+    /// Whether packets stay in the queue for now.
+    pub(crate) is_held: bool,
     device: TxQueue,
     /// Packets that have left the queue, and that the device has not yet taken.
     due: Vec<Mbuf>,
@@ -31,6 +33,7 @@ impl Outlet {
     pub(crate) fn new(egress: Egress<Mbuf>, device: TxQueue) -> Self {
         Self {
             egress,
+            is_held: false,
             device,
             due: Vec::with_capacity(2 * BURST),
             dequeued_packets: 0,
@@ -84,7 +87,8 @@ impl Outlet {
     #[inline]
     pub(super) fn transmit(&mut self, now: Nanos, trash: &mut Vec<Mbuf>) -> usize {
         if self.due.is_empty() {
-            if self.egress.next_departure().is_none_or(|departure| departure > now) {
+            if self.egress.next_departure().is_none_or(|departure| departure > now) || self.is_held
+            {
                 return 0;
             }
             self.dequeue(now);

@@ -5,6 +5,8 @@ mod file;
 mod flows;
 mod network;
 mod source;
+#[cfg(test)]
+mod tests;
 mod traffic;
 
 use std::fmt;

@@ -6,5 +6,5 @@ mod life;
 mod links;
 mod load;
 mod routes;
-mod site;
+pub mod site;
 mod traffic;

@@ -36,8 +36,10 @@ impl Law {
     }
 
     /// Takes what `other` has learnt, within these settings, which may be newer than its own.
+    /// A new `h` among them overrides the learnt one.
     pub(super) fn follow(&mut self, other: &Self) {
-        *self = Self { h: self.h.at(other.h.get()), start: self.start, ..*other };
+        let h = if self.start == other.start { self.h.at(other.h.get()) } else { self.h };
+        *self = Self { h, start: self.start, ..*other };
     }
 }
 

@@ -243,12 +243,6 @@ impl<H> Discipline<H> for May {
 
     fn inherit(&mut self, previous: &mut Self, queue: &Queue<H>) {
         self.follow(&previous.law);
-        if self.config.h != previous.config.h {
-            // Whoever changes `h` means it to apply now.
-            let mut law = self.law;
-            law.h = law.h.at(self.config.h);
-            self.follow(&law);
-        }
         self.list.inherit(&mut previous.list);
         if self.config.penalty_box {
             mem::swap(&mut self.penalty_box, &mut previous.penalty_box);

@@ -119,7 +119,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 4096, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
     #[test]
-    fn a_damaged_frame_is_never_read_past_its_end(
+    fn fuzz_a_damaged_frame_is_never_read_past_its_end(
         which in 0..8usize,
         len in 0..120usize,
         damage in prop::collection::vec((12..80usize, any::<u8>()), 0..6),

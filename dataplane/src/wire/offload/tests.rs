@@ -104,8 +104,14 @@ fn a_tunnel_is_not_cut_and_sctp_is_not_given_the_wrong_kind_of_sum() {
 }
 
 proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 4096,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
+
     #[test]
-    fn no_damage_makes_it_panic(
+    fn fuzz_no_damage_makes_it_panic(
         damage in prop::collection::vec((12..80_usize, any::<u8>()), 0..4),
         len in 0..200_usize,
         start in prop::sample::select(vec![0, 54, 62, 199]),

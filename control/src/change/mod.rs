@@ -1,0 +1,160 @@
+//! Changes to a running router: its file read anew, or single egress settings.
+
+mod assign;
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use aqm::EgressConfig;
+use dataplane::{Dataplane, Error};
+use serde::{Deserialize, Serialize};
+use settings::Fault;
+
+use crate::config::RouterConfig;
+use crate::network::Network;
+
+/// What a change that was accepted did.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Applied {
+    /// A line for each thing that changed.
+    pub changes: Vec<String>,
+    /// A line for each setting that cannot be met in full.
+    pub warnings: Vec<String>,
+}
+
+/// Why a change was refused whole: the cause and its cure.
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{0}\nnothing was changed")]
+pub struct Refused(String);
+
+/// How the router took a change.
+pub type Verdict = Result<Applied, Refused>;
+
+/// Makes one change at a time.
+pub(crate) struct Changer {
+    /// What is in effect.
+    running: Mutex<RouterConfig>,
+    dataplane: Arc<Dataplane>,
+    network: Arc<Network>,
+}
+
+impl Changer {
+    pub(crate) fn new(
+        config: &RouterConfig,
+        dataplane: Arc<Dataplane>,
+        network: Arc<Network>,
+    ) -> Self {
+        Self { running: Mutex::new(config.clone()), dataplane, network }
+    }
+
+    /// Makes the router what its file now says, and logs the outcome.
+    pub(crate) fn reload(&self) -> Result<Verdict, Error> {
+        let outcome = self.follow_file();
+        match &outcome {
+            Ok(Ok(Applied { changes, warnings })) => {
+                let changes = if changes.is_empty() { "no change" } else { &changes.join("; ") };
+                tracing::info!("reloaded: {changes}");
+                warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            }
+            Ok(Err(refused)) => tracing::error!("reload refused: {refused}"),
+            Err(error) => tracing::error!("reload failed: {error}"),
+        }
+        outcome
+    }
+
+    fn follow_file(&self) -> Result<Verdict, Error> {
+        let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
+        let new = match self.read_file(running) {
+            Ok(new) => new,
+            Err(refused) => return Ok(Err(refused)),
+        };
+        let mut applied = Applied::default();
+        // Routes go first, since only they can still be refused: by Linux.
+        if new.statics != running.statics {
+            if let Err(error) = self.network.set_statics(new.statics.clone()) {
+                self.network.set_statics(running.statics.clone())?;
+                return Ok(Err(Refused(error.to_string())));
+            }
+            let (routes, neighbors) = (new.statics.routes.len(), new.statics.neighbors.len());
+            applied.changes.push(format!("routes: {routes}, neighbours: {neighbors}"));
+            running.statics = new.statics;
+        }
+        for (index, (port, written)) in new.ports.into_iter().zip(new.origin.port).enumerate() {
+            self.reshape(running, index, (port.egress, written.egress), &mut applied)?;
+        }
+        Ok(Ok(applied))
+    }
+
+    fn read_file(&self, running: &RouterConfig) -> Result<RouterConfig, Refused> {
+        let path = &running.origin.path;
+        // Opening a pipe could wait for ever.
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Err(Refused(format!(
+                "{} is not a regular file, so it cannot be read again\ncure: start the router from one",
+                path.display()
+            )));
+        }
+        let check = |new: &RouterConfig| {
+            running.can_become(new)?;
+            new.ports.iter().enumerate().try_for_each(|(index, port)| {
+                let checked = self.check(index, &port.egress);
+                checked.map_err(|fault| fault.below(format!("port[{index}].egress")))
+            })
+        };
+        RouterConfig::load_if(path, check).map_err(|error| Refused(error.to_string()))
+    }
+
+    /// Applies `assignments`, each `KEY=VALUE`, to the egress settings of the port called `name`.
+    pub(crate) fn set(&self, name: &str, assignments: &[String]) -> Result<Verdict, Error> {
+        let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
+        let names: Vec<_> = running.ports.iter().map(|port| port.name.as_str()).collect();
+        let Some(port) = names.iter().position(|known| *known == name) else {
+            let cure = settings::suggest(name, &names);
+            return Ok(Err(Refused(format!("there is no port {name:?}\ncure: {cure}"))));
+        };
+        let written = &running.origin.port[port].egress;
+        let new = match assign::all(written, assignments, |config| self.check(port, config)) {
+            Ok(new) => new,
+            Err(error) => return Ok(Err(Refused(error.to_string()))),
+        };
+        let mut applied = Applied::default();
+        self.reshape(running, port, new, &mut applied)?;
+        // Not at `info`, since a script may do this ten times a second.
+        tracing::debug!("set on port {name:?}: {assignments:?}");
+        Ok(Ok(applied))
+    }
+
+    fn check(&self, port: usize, config: &EgressConfig) -> Result<(), Fault> {
+        let link = self.dataplane.link_with(port, config);
+        link.map(drop).map_err(|invalid| Fault::new(invalid.key, invalid.cause, invalid.cure))
+    }
+
+    /// Gives a port settings that have passed their check, unless it has them already.
+    fn reshape(
+        &self,
+        running: &mut RouterConfig,
+        index: usize,
+        (config, written): (EgressConfig, toml::Table),
+        applied: &mut Applied,
+    ) -> Result<(), Error> {
+        let port = &mut running.ports[index];
+        let name = &port.name;
+        if config != port.egress {
+            let link = (self.dataplane.link_with(index, &config))
+                .map_err(|invalid| Error::new(invalid.cause, invalid.cure).on_port(name))?;
+            self.dataplane.reshape(index, &config).map_err(|error| error.on_port(name))?;
+            let (rate, discipline) = (link.rate(), config.discipline());
+            applied.changes.push(format!("port {name:?}: {rate}/s, {discipline}"));
+            let (wanted, buffers) = (link.full_frames(), self.dataplane.buffers_for(index));
+            if wanted > buffers {
+                applied.warnings.push(format!(
+                    "port {name:?}: `limit` needs {wanted} buffers, and the queue has {buffers}; \
+                     for more, restart the router with these settings in its file"
+                ));
+            }
+            port.egress = config;
+        }
+        running.origin.port[index].egress = written;
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! The file that a configuration came from, and what of it cannot change in a running router.
+
+use std::path::{Path, PathBuf};
+
+use dataplane::Port;
+use serde::Deserialize;
+use settings::Fault;
+
+use super::RouterConfig;
+
+/// What a change needs to know of the file as it was written.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub(crate) struct Origin {
+    /// Absolute, with its symbolic links left in, so that a reload follows them anew.
+    #[serde(skip)]
+    pub(crate) path: PathBuf,
+    workers: Option<Vec<usize>>,
+    pub(crate) port: Vec<WrittenPort>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub(crate) struct WrittenPort {
+    pub(crate) egress: toml::Table,
+}
+
+impl RouterConfig {
+    /// As [`load`](Self::load), with a further `check` whose faults point into the file.
+    pub(crate) fn load_if(
+        path: &Path,
+        check: impl FnOnce(&Self) -> Result<(), Fault>,
+    ) -> Result<Self, settings::Error> {
+        let (name, bytes) = (path.display().to_string(), settings::contents(path)?);
+        // Whatever this reading refuses, the full one refuses too, and explains better.
+        let origin = settings::parse(&name, &bytes, Ok::<Origin, _>).unwrap_or_default();
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        settings::parse(&name, &bytes, |file| {
+            let config = Self { origin: Origin { path, ..origin }, ..Self::resolve(file)? };
+            check(&config).map(|()| config)
+        })
+    }
+
+    /// Refuses `new` if it differs in more than egress settings, routes and neighbours.
+    pub(crate) fn can_become(&self, new: &Self) -> Result<(), Fault> {
+        // The default core depends on the thread that asks, so a default is compared as such.
+        let same_workers = match new.origin.workers {
+            Some(_) => new.workers == self.workers,
+            None => self.origin.workers.is_none(),
+        };
+        unchanged("workers", same_workers)?;
+        unchanged("socket", new.socket == self.socket)?;
+        unchanged(
+            "idle",
+            new.sleeps_when_idle() == self.sleeps_when_idle() || new.idle == self.idle,
+        )?;
+        unchanged("eal", new.eal_args == self.eal_args)?;
+        unchanged("linux", new.linux == self.linux)?;
+        if new.ports.len() != self.ports.len() {
+            return Err(needs_restart(
+                format!("port[{}]", self.ports.len()),
+                "the number of ports",
+            ));
+        }
+        let mut rest = new.clone();
+        for (index, (old, new)) in self.ports.iter().zip(&mut rest.ports).enumerate() {
+            same_port(old, new).map_err(|fault| fault.below(format!("port[{index}]")))?;
+            new.egress = old.egress.clone();
+        }
+        (rest.workers, rest.idle) = (self.workers.clone(), self.idle);
+        (rest.statics, rest.origin) = (self.statics.clone(), self.origin.clone());
+        if rest == *self {
+            return Ok(());
+        }
+        Err(needs_restart(String::new(), "anything but egress settings, routes and neighbours"))
+    }
+}
+
+fn same_port(old: &Port, new: &Port) -> Result<(), Fault> {
+    unchanged("name", new.name == old.name)?;
+    unchanged("device", new.device == old.device)?;
+    unchanged("addresses", new.addresses() == old.addresses())?;
+    unchanged("bridge", new.role == old.role)?;
+    unchanged("mac", new.mac == old.mac)?;
+    unchanged("mtu", new.mtu == old.mtu)?;
+    unchanged("vlan", new.vlans == old.vlans)
+}
+
+fn unchanged(key: &str, is_same: bool) -> Result<(), Fault> {
+    if is_same { Ok(()) } else { Err(needs_restart(key.to_owned(), &format!("`{key}`"))) }
+}
+
+fn needs_restart(key: String, what: &str) -> Fault {
+    Fault::new(
+        key,
+        format!("a change of {what} needs a restart"),
+        "restart the router, or undo this change and reload the rest",
+    )
+}
