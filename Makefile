@@ -6,10 +6,12 @@ TARGET  := $(or $(CARGO_TARGET_DIR),target)
 FAIRWAY := $(TARGET)/release/fairway
 # `make run` compares these, unless ARGS picks its own runs.
 COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fair)
+# Seconds of `make soak` and `make fuzz`.
+DURATION := 600
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run contests test test-routes test-vfio papers ns2 bench lint
+.PHONY: help build run contests test test-routes test-vfio soak fuzz papers ns2 bench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -39,6 +41,14 @@ test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
 	@scripts/setup.sh build lab vfio
 	@scripts/vfio-guest.sh target/vfio
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture vfio
+
+soak: $(if $(BINARY),,build) ## Overload, reloads and route churn for DURATION seconds; BINARY names another fairway
+	@scripts/setup.sh build lab
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "SOAK_SECONDS=$(DURATION)", "SOAK_BINARY=$(abspath $(or $(BINARY),$(FAIRWAY)))"]' -- --ignored --nocapture soak
+
+fuzz: ## Fuzz the frame parsers, the file readers and the control socket for DURATION seconds
+	@scripts/setup.sh build lab
+	@scripts/fuzz.sh $(DURATION) $(SEED)
 
 papers: build ## Simulate the papers' experiments, and print paper against measured
 	@$(FAIRWAY) papers $(ARGS)

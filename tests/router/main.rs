@@ -9,6 +9,7 @@ mod linux;
 mod routing;
 mod smoke;
 mod start_up;
+mod survival;
 mod vfio;
 mod virtual_hosts;
 mod workers;

@@ -1,0 +1,125 @@
+//! One port's trouble leaves the others alone, and ends by itself without a burst.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use super::star::{SIDE, Star, WAN, config};
+use super::stream::{BITS, largest_burst};
+use crate::harness::{FAIRWAY, stop};
+use crate::linux::site::ip;
+
+const RATE: f64 = 2e6;
+/// The shaper makes up 4 ms, and a worker that loses its core in mid-send can do so twice in a row.
+const MOST_BURST: f64 = 2.0 * (0.004 * RATE / BITS + 1.0) + 1.0;
+/// Each 10 ms: twice the rate.
+const OVERLOAD: usize = 5;
+
+/// Overloads `wan` while `fault` runs and until it has recovered, with a bystander all along.
+fn survives(star: Star, fault: impl FnOnce(&Star, &mut dyn FnMut())) {
+    let (stream, bystander) = (star.stream(WAN), star.stream(SIDE));
+    let mut arrivals = Vec::new();
+    bystander.during(1, || {
+        fault(&star, &mut || {
+            stream.send(OVERLOAD);
+            sleep(Duration::from_millis(10));
+        });
+        stream.during(OVERLOAD, || {
+            star.until(|_| {
+                arrivals.extend(stream.arrivals());
+                arrivals.len() > 500
+            })
+        });
+    });
+    bystander.assert_whole();
+    let burst = largest_burst(&arrivals, RATE);
+    println!("the largest burst was {burst:.1} packets, of {MOST_BURST} allowed");
+    assert!(burst <= MOST_BURST);
+    stop(star.router);
+}
+
+/// Checks that another port forwards now, and not only once the fault is over.
+fn assert_side_forwards(star: &Star) {
+    let stream = star.stream(SIDE);
+    stream.send(20);
+    stream.assert_whole();
+}
+
+pub fn set_peer_link(star: &Star, up: bool) {
+    ip(&star.hosts[WAN], if up { "link set eth0 up" } else { "link set eth0 down" });
+    star.until(|wan| wan["up"] == up);
+}
+
+fn outage(star: &Star, send: &mut dyn FnMut()) {
+    set_peer_link(star, false);
+    (0..150).for_each(|_| send());
+    assert_side_forwards(star);
+    set_peer_link(star, true);
+}
+
+#[test]
+fn a_peer_link_that_goes_down() {
+    survives(Star::new("rate = '2Mbit'"), outage);
+}
+
+/// Without twins the routes stay, so packets keep coming to the dead port.
+#[test]
+fn a_peer_link_that_goes_down_while_its_queue_fills() {
+    let config = config("rate = '2Mbit'\ndiscipline = 'droptail'\nlimit = 2000");
+    let config = format!("linux.enabled = false\n{}", config.replace(",qdisc_bypass=0", ""));
+    survives(Star::of(FAIRWAY.as_ref(), &config), outage);
+}
+
+#[test]
+fn a_transmit_ring_that_takes_nothing_behind_a_limit_larger_than_the_pool() {
+    survives(Star::new("rate = '2Mbit'"), |star, _| {
+        let tc = |words: &str| star.middle.run_tool("tc", "iproute2", words).unwrap();
+        // The kernel keeps every frame, and with it its slot of the ring.
+        tc("qdisc add dev port2 root tbf rate 8bit burst 2000 limit 100000000");
+        star.order("set wan rate=1G discipline=droptail limit=4000000");
+        let flood = star.stream(WAN);
+        star.until(|wan| {
+            flood.send(1000);
+            wan["drops"]["queue_full"] != 0
+        });
+        assert_side_forwards(star);
+        tc("qdisc delete dev port2 root");
+        star.until(|wan| wan["queue"]["packets"] == 0);
+        star.order("reload");
+    });
+}
+
+#[test]
+fn a_transmit_ring_that_takes_nothing() {
+    survives(Star::new("rate = '2Mbit'"), |star, send| {
+        let tc = |words: &str| star.middle.run_tool("tc", "iproute2", words).unwrap();
+        // Too small a burst for any frame to follow the first.
+        tc("qdisc add dev port2 root tbf rate 8bit burst 1500 limit 100000000");
+        let mut sent = serde_json::Value::Null;
+        star.until(|wan| {
+            (0..50).for_each(|_| send());
+            let is_stuck = sent == wan["tx_packets"] && wan["queue"]["packets"] != 0;
+            sent = wan["tx_packets"].clone();
+            is_stuck
+        });
+        assert_side_forwards(star);
+        tc("qdisc delete dev port2 root");
+    });
+}
+
+#[test]
+fn five_seconds_of_sigstop() {
+    survives(Star::new("rate = '2Mbit'\nlimit = 300"), |star, send| {
+        star.until(|wan| {
+            (0..10).for_each(|_| send());
+            wan["queue"]["packets"].as_u64().unwrap() > 5
+        });
+        star.signal(Signal::SIGSTOP);
+        let start = std::time::Instant::now();
+        while start.elapsed() < Duration::from_secs(5) {
+            send();
+        }
+        star.signal(Signal::SIGCONT);
+    });
+}

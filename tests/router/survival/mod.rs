@@ -1,0 +1,9 @@
+//! A router that is changed, killed and mistreated under traffic.
+
+mod faults;
+mod fuzz;
+mod reload;
+mod restart;
+mod soak;
+mod star;
+mod stream;

@@ -1,0 +1,101 @@
+//! `make soak`: overload with reloads, route churn and a link that goes down.
+
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use aqm::DisciplineName;
+
+use super::faults::set_peer_link;
+use super::star::{SIDE, Star, WAN, config};
+use crate::harness::{FAIRWAY, stop, total, wait_for};
+use crate::linux::site::ip;
+
+const ROUND: Duration = Duration::from_millis(500);
+const ROUTES: usize = 200;
+/// What the allocator's own ebb and flow may add. In ten minutes, a leak of 2 kB a round passes it.
+const MOST_GROWTH_KB: u64 = 1024;
+
+/// Memory that the process has written to, in kB, and its open files.
+fn footprint(star: &Star) -> (u64, usize) {
+    let process = format!("/proc/{}", star.router.id());
+    let status = std::fs::read_to_string(format!("{process}/status")).unwrap();
+    let own = status.lines().filter_map(|line| {
+        let size = line.strip_prefix("RssAnon:").or(line.strip_prefix("RssShmem:"))?;
+        Some(size.trim_end_matches("kB").trim().parse::<u64>().unwrap())
+    });
+    (own.sum(), std::fs::read_dir(format!("{process}/fd")).unwrap().count())
+}
+
+fn median<T: Ord + Copy>(values: impl Iterator<Item = T>) -> T {
+    let mut values: Vec<_> = values.collect();
+    values.sort_unstable();
+    values[values.len() / 2]
+}
+
+/// A reload that changes the queue and replaces routes, a `set`, and a route through Linux.
+fn churn(star: &Star, round: usize) {
+    let discipline = DisciplineName::ALL[round % DisciplineName::ALL.len()];
+    let flow = ["5-tuple", "hosts", "5-tuple"][round % 3];
+    let mut rest =
+        format!("rate = '{}M'\ndiscipline = '{discipline}'\nflow = '{flow}'\n", 2 + round % 3);
+    for route in (round * ROUTES / 2..).take(ROUTES) {
+        let (subnet, host, gateway) = (route % 251, route / 251 % 256, 1 + route % 7);
+        rest += &format!("[[route]]\nto = '198.19.{subnet}.{host}'\nvia = '198.18.1.{gateway}'\n");
+    }
+    star.reload(&rest);
+    star.order(&format!("set wan rate={}k", 1500 + round % 1000));
+    let (twins, subnet) = (star.router.twins("fairway").unwrap(), round / 2 % 0xffff);
+    let verb = ["add", "delete"][round % 2];
+    ip(&twins, &format!("route {verb} blackhole 2001:db8:{subnet:x}::/48"));
+}
+
+#[test]
+#[ignore = "takes ten minutes: make soak"]
+fn soak() {
+    let seconds = std::env::var("SOAK_SECONDS").map_or(600, |text| text.parse().unwrap());
+    assert!(seconds >= 30, "a soak needs 30 seconds or more");
+    let length = Duration::from_secs(seconds);
+    let executable = std::env::var_os("SOAK_BINARY").map_or(FAIRWAY.into(), PathBuf::from);
+    let star = Star::of(&executable, &config("rate = '2Mbit'"));
+    let (flood, bystander) = (star.stream(WAN), star.stream(SIDE));
+    let (start, outage) = (Instant::now(), length / 2..length * 6 / 10);
+    let (mut footprints, mut is_up, mut beside, mut late) = (Vec::new(), true, 0, 0);
+    while start.elapsed() < length {
+        let next = Instant::now() + ROUND;
+        flood.during(10, || {
+            bystander.send(10);
+            churn(&star, footprints.len());
+            if is_up == outage.contains(&start.elapsed()) {
+                is_up = !is_up;
+                set_peer_link(&star, is_up);
+            }
+            // Each reading checks that the count balances.
+            star.wan();
+            sleep(next.saturating_duration_since(Instant::now()));
+        });
+        beside += bystander.arrivals().len();
+        let arrived = flood.arrivals().len();
+        late += if start.elapsed() > length * 3 / 4 { arrived } else { 0 };
+        footprints.push(footprint(&star));
+    }
+    let rounds = footprints.len();
+    let stats = wait_for(&star.router, |_| {
+        beside += bystander.arrivals().len();
+        beside == 10 * rounds
+    });
+    let log = stop(star.router);
+
+    let [early, last] =
+        [&footprints[rounds / 4..rounds / 2], &footprints[rounds * 3 / 4..]].map(|quarter| {
+            (median(quarter.iter().map(|it| it.0)), median(quarter.iter().map(|it| it.1)))
+        });
+    println!("{seconds} s, {rounds} reloads that each replaced {} routes", ROUTES / 2);
+    println!("the link was down for {:?}; another port carried all {beside} packets", length / 10);
+    println!("memory: {} kB in the second quarter, {} kB in the last", early.0, last.0);
+    println!("open files: {} and {}", early.1, last.1);
+    println!("{}", log.lines().last().unwrap());
+    assert!(total(&stats, "/drops") > total(&stats, "/rx_packets") / 4, "there was no overload");
+    assert!(late > 0, "the link did not come back");
+    assert!(last.0 <= early.0 + MOST_GROWTH_KB && last.1 <= early.1 + 1, "something grows");
+}
