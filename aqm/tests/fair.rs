@@ -69,10 +69,13 @@ fn flows_that_share_cells_and_change_lanes_are_never_reordered() {
     for step in 0..30_000 {
         // Each of these shares both its cells with others, and one cell with the flood.
         let sparse = (0..rng.u32(..3)).map(|_| rng.u32(..12) << 16 | rng.u32(12..24));
-        rig.offer(sparse.map(|flow| (flow, 60, Ecn::NotCapable)).collect::<Vec<_>>());
+        let sparse: Vec<_> = sparse.map(|flow| (flow, 60, Ecn::NotCapable)).collect();
+        rig.offer(sparse.clone());
         rig.offer([(12, LEN, Ecn::NotCapable); 2]);
         if step % 97 == 0 {
+            // The lane's packets are now in the FIFO, and their flows send again.
             rig.reconfigure("rate = '10Mbit'");
+            rig.offer(sparse);
         }
         for packet in rig.wait(Nanos::from_micros(rng.u64(..3000))) {
             overtaken += usize::from(packet.handle < newest);
