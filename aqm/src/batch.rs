@@ -93,7 +93,7 @@ impl<H> Queue<H> {
         self.dropped.extend(self.aside[..drops.count_ones() as usize].iter_mut().map(|slot| {
             let Some(packet) = slot.take() else { unreachable!("it was just set aside") };
             dropped += Volume::of(&packet);
-            packet
+            packet.dropped_for(DropReason::Early)
         }));
         self.counters.count_drops(DropReason::Early, dropped);
         offered -= dropped;

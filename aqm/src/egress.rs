@@ -9,8 +9,8 @@ use crate::packet::tick;
 use crate::queue::Queue;
 use crate::shaper::Shaper;
 use crate::{
-    Counters, DisciplineName, EgressConfig, Invalid, Link, Medium, Nanos, Packet, Parameters,
-    Volume,
+    Counters, DisciplineName, DropReason, EgressConfig, Invalid, Link, Medium, Nanos, Packet,
+    Parameters, Volume,
 };
 
 /// One port's queue. It has one owner, who passes in a time that never goes back.
@@ -112,6 +112,12 @@ impl<H> Egress<H> {
     #[inline]
     pub fn dropped(&mut self) -> impl ExactSizeIterator<Item = Packet<H>> + '_ {
         self.queue.dropped.drain(..)
+    }
+
+    /// How many packets [`dropped`](Self::dropped) would give, and a way to see each with its reason.
+    pub fn peek_dropped<'a>(&'a self) -> (usize, impl Fn(usize) -> (&'a H, DropReason)) {
+        let dropped = &self.queue.dropped;
+        (dropped.len(), |at| (&dropped[at].handle, DropReason::ALL[dropped[at].arrived as usize]))
     }
 
     /// When the next packet is due, which may have passed. `None` if nothing waits.

@@ -1,6 +1,6 @@
 //! What a discipline knows of a packet.
 
-use crate::Nanos;
+use crate::{DropReason, Nanos};
 
 /// A packet's standing with Explicit Congestion Notification (RFC 3168).
 ///
@@ -34,6 +34,7 @@ pub struct Packet<H> {
     /// A well-mixed hash of the flow's key.
     pub flow: u32,
     /// The time of arrival in ticks. Wrapping after 73 minutes is harmless, and saves a word.
+    /// A dropped packet keeps its reason here instead, which costs nothing as it is being moved.
     pub(crate) arrived: u32,
     /// The frame's length as captured.
     pub len: u16,
@@ -59,6 +60,11 @@ impl<H> Packet<H> {
     #[inline]
     pub fn new(handle: H, flow: u32, len: u16, ecn: Ecn) -> Self {
         Self { handle, flow, len, label: 0, ecn, wire: len, arrived: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn dropped_for(self, reason: DropReason) -> Self {
+        Self { arrived: reason as u32, ..self }
     }
 
     /// How long the packet has been queued, to about a microsecond.

@@ -247,7 +247,7 @@ impl<H> Queue<H> {
     #[inline]
     pub(crate) fn discard(&mut self, packet: Packet<H>, reason: DropReason) {
         self.counters.count_drops(reason, Volume::of(&packet));
-        self.dropped.push(packet);
+        self.dropped.push(packet.dropped_for(reason));
     }
 
     /// Drops the next `count` packets of `burst`.
@@ -259,7 +259,10 @@ impl<H> Queue<H> {
         reason: DropReason,
     ) {
         let mut bytes = 0;
-        self.dropped.extend(burst.take(count).inspect(|packet| bytes += packet.wire_bytes()));
+        self.dropped.extend(burst.take(count).map(|packet| {
+            bytes += packet.wire_bytes();
+            packet.dropped_for(reason)
+        }));
         self.counters.drops[reason as usize] += Volume { packets: count as u64, bytes };
     }
 

@@ -5,11 +5,12 @@ mod shaping;
 mod tests;
 
 use std::fs::File;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aqm::{Observation, Rate, Tuning};
+use aqm::{Nanos, Observation, Rate, Tuning};
 use core_affinity::CoreId;
 
 use self::shaping::Shape;
@@ -17,9 +18,9 @@ use crate::dpdk::{self, Eal, Pool};
 use crate::interface::Watch;
 use crate::setup::set_up;
 use crate::slow::{Rings, Taps};
-use crate::status::{PortStatus, Status};
+use crate::status::{PortStatus, Status, WorkerStatus};
 use crate::worker::{Assignment, Mailbox, Phase, Worker};
-use crate::{Error, Mac, Plan, Table};
+use crate::{Error, Mac, Plan, Probe, Table};
 
 /// Workers that forward packets. There can be one in the life of a process.
 pub struct Dataplane {
@@ -64,7 +65,8 @@ impl Dataplane {
         let ports = outlets
             .map(|outlet| PortStatus::new(*outlet.egress.link(), outlet.egress.discipline()))
             .collect();
-        let blank = Status { ports };
+        let workers = plan.workers.iter().map(|&core| WorkerStatus { core, ..Default::default() });
+        let blank = Status { ports, workers: workers.collect(), time: Nanos::ZERO };
         let mut dataplane = Self {
             mailboxes: Vec::new(),
             threads: Vec::new(),
@@ -122,6 +124,26 @@ impl Dataplane {
             let facts = worker.interface(interface);
             (facts.enabled, facts.ip_mtu) = (enabled, usize::from(mtu).clamp(68, facts.mtu));
         })
+        .map(drop)
+    }
+
+    /// Starts to fill `probe`. Returns the time by the workers' clock, or `None` if the port has all
+    /// the probes that it can take. Call [`detach`](Self::detach) whatever comes of it.
+    pub fn attach(&self, probe: &Arc<Probe>) -> Result<Option<Nanos>, Error> {
+        let attached =
+            self.visit_all((probe.clone(), Some(Nanos::ZERO)), |(probe, time), worker| {
+                let fits = worker.probes(probe).all(|probes| probes.attach(probe));
+                *time = time.filter(|_| fits).map(|_| worker.now());
+            });
+        Ok(attached?.1)
+    }
+
+    /// Stops filling `probe`.
+    pub fn detach(&self, probe: &Arc<Probe>) -> Result<(), Error> {
+        self.visit_all(probe.clone(), |probe, worker| {
+            worker.probes(probe).for_each(|probes| probes.detach(probe));
+        })
+        .inspect_err(|_| probe.abandoned.store(true, Ordering::Relaxed))
         .map(drop)
     }
 

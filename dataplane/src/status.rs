@@ -1,6 +1,6 @@
 //! Counters: each worker's own, and their sum.
 
-use aqm::{DisciplineName, Link, Parameters};
+use aqm::{DisciplineName, Link, Nanos, Parameters};
 use hdrhistogram::Histogram;
 
 use crate::{DeviceCounters, DropReason};
@@ -117,4 +117,20 @@ impl PortStatus {
 pub struct Status {
     /// In the plan's order.
     pub ports: Vec<PortStatus>,
+    /// In the plan's order.
+    pub workers: Vec<WorkerStatus>,
+    /// When it was read, by the workers' clock, which starts with them.
+    pub time: Nanos,
+}
+
+/// How busy one worker is.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct WorkerStatus {
+    /// The core that it is pinned to.
+    pub core: usize,
+    /// All its time in turns that moved a packet.
+    pub busy: Nanos,
+    /// Their share of the last whole second, from 0 to 1.
+    pub load: f64,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use aqm::{Ecn, Egress, EgressConfig, Medium, Nanos, Observation, Packet, Rate};
+use aqm::{DropReason, Ecn, Egress, EgressConfig, Medium, Nanos, Observation, Packet, Rate};
 
 const MEDIUM: Medium = Medium::Ethernet(Rate(10_000_000_000));
 
@@ -20,7 +20,8 @@ pub struct Rig {
     returned: Vec<bool>,
     last_sent: HashMap<u32, usize>,
     sent: u64,
-    dropped: u64,
+    /// By reason.
+    dropped: [u64; DropReason::ALL.len()],
 }
 
 fn without_allocating(work: impl FnOnce()) {
@@ -36,7 +37,7 @@ impl Rig {
             returned: Vec::new(),
             last_sent: HashMap::new(),
             sent: 0,
-            dropped: 0,
+            dropped: Default::default(),
         }
     }
 
@@ -100,13 +101,17 @@ impl Rig {
     }
 
     fn audit(&mut self) -> Vec<Packet<usize>> {
+        let (count, peek) = self.egress.peek_dropped();
+        (0..count).map(peek).for_each(|(_, reason)| self.dropped[reason as usize] += 1);
         let dropped: Vec<_> = self.egress.dropped().collect();
         dropped.iter().for_each(|packet| self.take_back(packet));
-        self.dropped += dropped.len() as u64;
+        assert_eq!(dropped.len(), count);
         let (counters, backlog) = (self.egress.counters(), self.egress.backlog());
         assert_eq!(counters.arrived.packets, self.returned.len() as u64);
         assert_eq!(counters.sent.packets, self.sent);
-        assert_eq!(counters.all_dropped().packets, self.dropped);
+        for &reason in DropReason::ALL {
+            assert_eq!(counters.dropped(reason).packets, self.dropped[reason as usize]);
+        }
         assert_eq!(counters.arrived - counters.sent - counters.all_dropped(), backlog);
         dropped
     }

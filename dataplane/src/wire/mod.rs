@@ -14,6 +14,7 @@ pub(crate) mod offload;
 pub(crate) mod samples;
 #[cfg(test)]
 pub(crate) mod tests;
+pub(crate) mod tuple;
 
 /// The `N` bytes at `at`, if they are all there.
 #[inline(always)]

@@ -3,19 +3,23 @@
 mod exchange;
 mod idle;
 mod inlet;
+mod load;
 mod mailbox;
 mod outlet;
+mod rejects;
 
 use aqm::{Nanos, Packet};
 
 pub(crate) use self::exchange::Exchange;
 use self::idle::Idle;
 pub(crate) use self::inlet::{Inlet, Source};
+use self::load::Load;
 pub(crate) use self::mailbox::Mailbox;
 pub(crate) use self::outlet::Outlet;
 use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf, free_all};
 use crate::forward::{Forwarder, InterfaceFacts, Sorted};
+use crate::probe::{Probe, Probes, Subject};
 use crate::slow::{FromLinux, Gate};
 use crate::status::{IngressCounters, Status};
 
@@ -56,6 +60,10 @@ pub(crate) struct Worker {
     burst: Vec<Mbuf>,
     sorted: Sorted,
     trash: Vec<Mbuf>,
+    load: Load,
+    /// Those that watch for drops outside the queues.
+    probes: Probes,
+    probed_frame: Vec<u8>,
 }
 
 impl Worker {
@@ -68,14 +76,21 @@ impl Worker {
             burst: Vec::with_capacity(BURST),
             sorted: Sorted::new(ports),
             trash: Vec::with_capacity(BURST),
+            load: Load::default(),
+            probes: Probes::new(),
+            probed_frame: Vec::with_capacity(Probe::LONGEST_SNAP),
             own,
         }
     }
 
     pub(crate) fn run(&mut self) {
         let mut idle = Idle::new(self.now);
+        let mut busy_since = None;
         while self.phase != Phase::Stopped {
             self.now = self.own.clock.now().max(self.now);
+            if let Some(start) = busy_since.take() {
+                self.load.add(self.now - start);
+            }
             let mut moved = 0;
             if self.phase == Phase::Forwarding {
                 for inlet in 0..self.own.inlets.len() {
@@ -94,6 +109,7 @@ impl Worker {
             }
             if moved > 0 {
                 idle.note_traffic(self.now);
+                busy_since = Some(self.now);
             } else if self.own.sleep_when_idle {
                 idle.rest(
                     self.now,
@@ -102,6 +118,7 @@ impl Worker {
             }
             if let Some(visit) = self.own.mailbox.take() {
                 self.now = self.own.clock.now().max(self.now);
+                self.load.roll(self.now);
                 visit.run(self);
             }
         }
@@ -175,21 +192,10 @@ impl Worker {
                 );
             }
         }
-        for rejected in self.sorted.rejected.drain(..) {
-            counters.packets += 1;
-            let dropped = match &mut self.own.gate {
-                Some(gate) if self.own.forwarder.interfaces[from].peer.is_none() => {
-                    gate.offer(from, rejected, self.now, &mut self.trash)
-                }
-                _ => {
-                    self.trash.push(rejected.mbuf);
-                    Some(rejected.reason)
-                }
-            };
-            match dropped {
-                Some(reason) => counters.drops[reason as usize] += 1,
-                None => counters.to_linux += 1,
-            }
+        if self.probes.any() {
+            self.reject::<true>(from)
+        } else {
+            self.reject::<false>(from)
         }
         free_all(&mut self.trash);
     }
@@ -202,6 +208,8 @@ impl Worker {
         counters.from_linux += 1;
         if !egress.fits(mbuf.bytes()) || !egress.add_tag(&mut mbuf) {
             counters.drops[DropReason::TooBig as usize] += 1;
+            let fetch = |_| (mbuf.bytes(), Some(DropReason::TooBig.name()));
+            self.probes.show(|probe| probe.port == egress.port, self.now, 1, fetch);
             return;
         }
         if let Some(mbuf) = if urgent { outlet.expedite(mbuf, self.now) } else { Some(mbuf) } {
@@ -248,8 +256,16 @@ impl Worker {
             .filter_map(|(port, outlet)| Some((port, outlet.as_mut()?)))
     }
 
+    /// The places in this worker where `probe` belongs.
+    pub(crate) fn probes(&mut self, probe: &Probe) -> impl Iterator<Item = &mut Probes> {
+        let queue = self.own.outlets[probe.port].as_mut().map(|outlet| &mut outlet.probes);
+        queue.into_iter().chain((probe.subject == Subject::Dropped).then_some(&mut self.probes))
+    }
+
     /// Adds this worker's share to `status`.
     pub(crate) fn report(&self, status: &mut Status) {
+        status.time = status.time.max(self.now);
+        self.load.report(&mut status.workers[self.own.sorted.own()]);
         for (port, status) in status.ports.iter_mut().enumerate() {
             status.add_ingress(&self.counters[port]);
             if let Some(outlet) = &self.own.outlets[port] {

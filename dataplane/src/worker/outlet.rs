@@ -4,6 +4,7 @@ use aqm::{Ecn, Egress, Nanos, Packet, Rate};
 use hdrhistogram::Histogram;
 
 use crate::dpdk::{BURST, Mbuf, TxQueue, free_all};
+use crate::probe::{Probes, Subject};
 use crate::slow::Bucket;
 use crate::status::{PortStatus, delay_histogram};
 use crate::wire::ip::mark_congestion;
@@ -27,6 +28,7 @@ pub(crate) struct Outlet {
     delay_us: Histogram<u64>,
     random: fastrand::Rng,
     lane: Bucket,
+    pub(super) probes: Probes,
 }
 
 impl Outlet {
@@ -41,6 +43,7 @@ impl Outlet {
             delay_us: delay_histogram(),
             random: fastrand::Rng::with_seed(0),
             lane: Bucket::default(),
+            probes: Probes::new(),
         }
     }
 
@@ -55,7 +58,7 @@ impl Outlet {
             packets.iter_mut().for_each(|packet| packet.label = label::read(packet.handle.bytes()));
         }
         self.egress.enqueue(packets, now);
-        self.free_dropped(trash);
+        self.free_dropped(now, trash);
     }
 
     /// Sends a frame ahead of the queue, or gives it back if that lane is over its rate.
@@ -69,11 +72,34 @@ impl Outlet {
         self.dequeued_packets += 1;
         self.dequeued_bytes += mbuf.len() as u64;
         self.due.push(mbuf);
+        self.show_sent(self.due.len() - 1, now);
         None
     }
 
+    /// Shows the probes what is due, from index `first` on.
     #[inline]
-    fn free_dropped(&mut self, trash: &mut Vec<Mbuf>) {
+    fn show_sent(&mut self, first: usize, now: Nanos) {
+        if self.probes.any() {
+            let sent = &self.due[first..];
+            let fetch = |at: usize| (sent[at].bytes(), None);
+            self.probes.show(|probe| probe.subject == Subject::Sent, now, sent.len(), fetch);
+        }
+    }
+
+    #[inline]
+    fn free_dropped(&mut self, now: Nanos, trash: &mut Vec<Mbuf>) {
+        if self.probes.any() {
+            let (count, peek) = self.egress.peek_dropped();
+            self.probes.show(
+                |probe| probe.subject != Subject::Sent,
+                now,
+                count,
+                |at| {
+                    let (mbuf, reason) = peek(at);
+                    (mbuf.bytes(), Some(reason.name()))
+                },
+            );
+        }
         for packet in self.egress.dropped() {
             if trash.len() == trash.capacity() {
                 free_all(trash);
@@ -92,7 +118,7 @@ impl Outlet {
                 return 0;
             }
             self.dequeue(now);
-            self.free_dropped(trash);
+            self.free_dropped(now, trash);
         }
         let offered = self.due.len();
         self.device.send(&mut self.due);
@@ -122,6 +148,7 @@ impl Outlet {
         }
         self.dequeued_packets += due.len() as u64;
         self.dequeued_bytes += bytes;
+        self.show_sent(0, now);
     }
 
     /// When there is next something to send, which may have passed.

@@ -1,0 +1,37 @@
+//! What becomes of the frames that forwarding has no queue for.
+
+use super::Worker;
+
+impl Worker {
+    /// Passes each of port `from`'s rejected frames to Linux or the trash, and counts it.
+    #[inline]
+    pub(super) fn reject<const PROBED: bool>(&mut self, from: usize) {
+        let (counters, frame) = (&mut self.counters[from], &mut self.probed_frame);
+        for rejected in self.sorted.rejected.drain(..) {
+            counters.packets += 1;
+            // Its reason is final only once Linux has been offered the frame, which is then gone.
+            if PROBED {
+                let bytes = rejected.mbuf.bytes();
+                frame.clear();
+                frame.extend_from_slice(&bytes[..bytes.len().min(frame.capacity())]);
+            }
+            let dropped = match &mut self.own.gate {
+                Some(gate) if self.own.forwarder.interfaces[from].peer.is_none() => {
+                    gate.offer(from, rejected, self.now, &mut self.trash)
+                }
+                _ => {
+                    self.trash.push(rejected.mbuf);
+                    Some(rejected.reason)
+                }
+            };
+            if PROBED && let Some(reason) = dropped {
+                let fetch = |_| (&frame[..], Some(reason.name()));
+                self.probes.show(|probe| probe.port == from, self.now, 1, fetch);
+            }
+            match dropped {
+                Some(reason) => counters.drops[reason as usize] += 1,
+                None => counters.to_linux += 1,
+            }
+        }
+    }
+}
