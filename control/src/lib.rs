@@ -5,10 +5,13 @@ mod change;
 pub mod config;
 pub mod host;
 mod linux;
+mod listener;
+mod metrics;
 mod network;
 mod router;
 mod socket;
 pub mod stats;
+pub mod watch;
 
 pub use change::{Applied, Refused, Verdict};
 pub use dataplane::Error;

@@ -1,20 +1,24 @@
 //! A router's life: checks, start, and a clean stop.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dataplane::{Closing, Dataplane, Error, Interface, Plan};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
-use crate::adaptation::Adaptation;
+use crate::adaptation::{Adaptation, Pulse};
 use crate::change::Changer;
 use crate::config::RouterConfig;
 use crate::host::{self, DeviceLocks};
 use crate::linux::Twins;
+use crate::listener::Listener;
+use crate::metrics;
 use crate::network::{Network, State};
-use crate::socket::{Claim, Request, Server};
+use crate::socket::{Answer, Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
+use crate::watch::{Flows, Observer, Snapshot};
 
 const DRAIN: Duration = Duration::from_secs(1);
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -22,6 +26,8 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 /// A running router. There can be one in the life of a process.
 pub struct Router {
     server: Server,
+    metrics: Option<Listener>,
+    pulse: Arc<Pulse>,
     adaptation: Adaptation,
     changer: Arc<Changer>,
     network: Arc<Network>,
@@ -36,6 +42,7 @@ impl Router {
         let plan = config.plan();
         let _devices = host::admit(&plan)?;
         let claim = Claim::take(&config.socket)?;
+        let metrics = config.metrics.map(metrics::bind).transpose()?;
         let twins = || Twins::create(&config.linux.namespace, Interface::all(&plan.ports));
         let twins = plan.has_twins.then(twins).transpose()?;
         let allowed = sched_getaffinity(THIS_THREAD);
@@ -50,24 +57,37 @@ impl Router {
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;
 
-        let adaptation = Adaptation::start(dataplane.clone());
-        let (served, served_network, served_names) =
-            (dataplane.clone(), network.clone(), names.clone());
+        let pulse = Arc::<Pulse>::default();
+        let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
+        let observer = Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone());
+        let metrics = metrics.map(|socket| metrics::serve(socket, observer.clone()));
+        let flows = Flows::new(observer.clone());
         let changer = Arc::new(Changer::new(config, dataplane.clone(), network.clone()));
         let served_changer = changer.clone();
         let server = claim.serve(move |request| match request {
-            Request::Reload => Ok(serde_json::json!(served_changer.reload()?)),
+            Request::Reload => Ok(Answer::json(served_changer.reload()?)),
             Request::Set { port, assignments } => {
-                Ok(serde_json::json!(served_changer.set(&port, &assignments)?))
+                Ok(Answer::json(served_changer.set(&port, &assignments)?))
             }
-            Request::Stats => Ok(serde_json::json!(Stats::new(
-                &served_names,
-                &served.status()?,
-                &served_network.state()
-            ))),
+            Request::Stats => Ok(Answer::json(observer.snapshot()?.stats)),
+            Request::Snapshot { flows: wanted } => {
+                let flows = wanted.then(|| flows.heaviest()).flatten();
+                Ok(Answer::json(Snapshot { flows, ..observer.snapshot()? }))
+            }
+            Request::Capture { port, dropped, snap } => observer.capture(&port, dropped, snap),
         })?;
         tracing::info!("forwarding; the control socket is {}", config.socket.display());
-        Ok(Self { server, adaptation, changer, network, dataplane, names, _devices })
+        Ok(Self {
+            server,
+            metrics,
+            pulse,
+            adaptation,
+            changer,
+            network,
+            dataplane,
+            names,
+            _devices,
+        })
     }
 
     /// Reads the router's file again, and logs what came of it.
@@ -75,11 +95,16 @@ impl Router {
         let _logged = self.changer.reload();
     }
 
+    /// Grows every 100 ms, for as long as every worker answers.
+    pub fn ticks(&self) -> u64 {
+        self.pulse.ticks.load(Ordering::Relaxed)
+    }
+
     /// Drains the queues for at most a second and closes the ports. Fails if the books do not balance.
     pub fn stop(self) -> Result<(), Error> {
         let _claim = self.server.stop();
         let network = self.network.state();
-        drop((self.adaptation, self.changer, self.network));
+        drop((self.metrics, self.adaptation, self.changer, self.network));
         let dataplane =
             Arc::into_inner(self.dataplane).expect("every thread that shared it has been joined");
         audit(&self.names, &network, &dataplane.stop(DRAIN)?)

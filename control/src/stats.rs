@@ -18,6 +18,36 @@ pub struct Stats {
     pub ports: Vec<PortStats>,
     /// The routing table.
     pub fib: FibStats,
+    /// In the file's order.
+    pub workers: Vec<WorkerStats>,
+    /// The control thread.
+    pub control: ControlStats,
+    /// The time since the start.
+    pub uptime_us: u64,
+}
+
+/// One worker.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct WorkerStats {
+    /// Its CPU core.
+    pub core: usize,
+    /// All its time in turns that moved a packet.
+    pub busy_us: u64,
+    /// Their share of the last whole second, from 0 to 1.
+    pub load: f64,
+}
+
+/// The thread that adapts the disciplines every 100 ms, and those who look on.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ControlStats {
+    /// Steps that every worker answered.
+    pub ticks: u64,
+    /// The longest from a step's due time to its end.
+    pub worst_lateness_us: u64,
+    /// One for each running capture, and two for each port while flows are sampled.
+    pub probes: usize,
 }
 
 /// The routing table, as it stood at most 50 ms ago unless it is being read anew.
@@ -121,6 +151,15 @@ impl Stats {
                 refused: table.refused,
                 resyncs,
             },
+            workers: (status.workers.iter())
+                .map(|own| WorkerStats {
+                    core: own.core,
+                    busy_us: own.busy.0 / 1000,
+                    load: own.load,
+                })
+                .collect(),
+            control: ControlStats::default(),
+            uptime_us: status.time.0 / 1000,
         }
     }
 }

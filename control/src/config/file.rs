@@ -17,6 +17,7 @@ pub(super) struct Router {
     pub(super) idle: Idle,
     pub(super) eal: Eal,
     pub(super) linux: Linux,
+    pub(super) metrics: Option<Metrics>,
     pub(super) port: Vec<Port>,
     pub(super) route: Vec<Route>,
     pub(super) neighbor: Vec<Neighbor>,
@@ -26,6 +27,12 @@ pub(super) struct Router {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Eal {
     pub(super) args: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Metrics {
+    pub(super) listen: super::metrics::Listen,
 }
 
 #[derive(Deserialize)]

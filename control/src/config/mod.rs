@@ -3,6 +3,7 @@
 mod device;
 mod file;
 mod host;
+mod metrics;
 mod origin;
 mod ports;
 mod routes;
@@ -14,6 +15,7 @@ mod values;
 mod vlans;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use dataplane::{Device, Interface, Plan, Port, Role};
@@ -32,6 +34,8 @@ pub struct RouterConfig {
     pub(crate) idle: Idle,
     pub(crate) eal_args: Vec<String>,
     pub(crate) linux: Linux,
+    /// Where Prometheus is served.
+    pub(crate) metrics: Option<SocketAddr>,
     /// At least one. Everything else names a port by its index here.
     pub(crate) ports: Vec<Port>,
     pub(crate) statics: Statics,
@@ -91,6 +95,7 @@ impl RouterConfig {
             idle: file.idle,
             eal_args: file.eal.args,
             linux: file.linux,
+            metrics: file.metrics.map(|metrics| metrics.listen.resolve()).transpose()?,
             ports,
         })
     }

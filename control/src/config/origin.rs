@@ -56,6 +56,7 @@ impl RouterConfig {
         )?;
         unchanged("eal", new.eal_args == self.eal_args)?;
         unchanged("linux", new.linux == self.linux)?;
+        unchanged("metrics", new.metrics == self.metrics)?;
         if new.ports.len() != self.ports.len() {
             return Err(needs_restart(
                 format!("port[{}]", self.ports.len()),

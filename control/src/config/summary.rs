@@ -36,6 +36,9 @@ impl Display for RouterConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let idle = if self.sleeps_when_idle() { "sleeping" } else { "polling" };
         writeln!(f, "worker cores: {} ({idle} when idle)", listed(&self.workers))?;
+        if let Some(address) = self.metrics {
+            writeln!(f, "metrics: http://{address}/metrics")?;
+        }
         for port in &self.ports {
             self.write_port(f, port)?;
         }

@@ -4,13 +4,13 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use dataplane::Error;
 use nix::sys::socket::{
     AddressFamily, Backlog, SockFlag, SockType, UnixAddr, bind, listen, socket,
 };
+use socket2::Socket;
 
 const OWNER_ONLY: u32 = 0o600;
 
@@ -57,8 +57,8 @@ impl Claim {
         Ok(Self { path: path.to_owned(), _lock: lock })
     }
 
-    pub(super) fn listen(&self) -> Result<UnixListener, Error> {
-        let open = || -> io::Result<UnixListener> {
+    pub(super) fn listen(&self) -> Result<Socket, Error> {
+        let open = || -> io::Result<Socket> {
             let fd = socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
             bind(fd.as_raw_fd(), &UnixAddr::new(&self.path)?)?;
             // Before listening, so that nobody else can ever connect.

@@ -1,6 +1,6 @@
 //! The other end of the control socket.
 
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -11,8 +11,12 @@ use serde::de::DeserializeOwned;
 use super::{Reply, Request};
 use crate::Verdict;
 use crate::stats::Stats;
+use crate::watch::{Capture, Snapshot};
 
 const PATIENCE: Duration = Duration::from_secs(10);
+
+/// What follows the reply.
+type Rest = BufReader<UnixStream>;
 
 /// Talks to a running router.
 #[derive(Clone, Debug)]
@@ -41,18 +45,35 @@ impl Client {
         self.ask(&Request::Set { port: port.to_owned(), assignments: assignments.to_vec() })
     }
 
+    /// The statistics with more detail. Asking for `flows` has them sampled for the next few seconds.
+    pub fn snapshot(&self, flows: bool) -> Result<Snapshot, Error> {
+        self.ask(&Request::Snapshot { flows })
+    }
+
+    /// Starts to copy the first `snap` bytes of what `port` sends, or of what it has `dropped`.
+    pub fn capture(&self, port: &str, dropped: bool, snap: usize) -> Result<Capture, Error> {
+        let ((), stream) = self.open(&Request::Capture { port: port.to_owned(), dropped, snap })?;
+        Ok(Capture::new(stream))
+    }
+
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
+        Ok(self.open(request)?.0)
+    }
+
+    fn open<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Rest), Error> {
         match self.exchange(request).map_err(|error| self.explain(&error))? {
-            Reply::Ok(answer) => Ok(answer),
-            Reply::Error { cause, cure } => Err(Error::new(cause, cure)),
+            (Reply::Ok(answer), rest) => Ok((answer, rest)),
+            (Reply::Error { cause, cure }, _) => Err(Error::new(cause, cure)),
         }
     }
 
-    fn exchange<T: DeserializeOwned>(&self, request: &Request) -> io::Result<Reply<T>> {
+    fn exchange<T: DeserializeOwned>(&self, request: &Request) -> io::Result<(Reply<T>, Rest)> {
         let mut stream = UnixStream::connect(&self.socket)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.write_all(format!("{}\n", serde_json::json!(request)).as_bytes())?;
-        Ok(serde_json::from_reader(BufReader::new(stream))?)
+        let (mut rest, mut line) = (BufReader::with_capacity(1 << 16, stream), Vec::new());
+        rest.read_until(b'\n', &mut line)?;
+        Ok((serde_json::from_slice(&line)?, rest))
     }
 
     fn explain(&self, error: &io::Error) -> Error {
