@@ -12,7 +12,7 @@ use crate::output;
 #[derive(clap::Args)]
 pub struct Args {
     /// Scenario files, or directories of them
-    #[arg(default_value = "configs/scenarios/lab", value_name = "PATH")]
+    #[arg(default_values_os_t = [crate::shipped::example("configs/scenarios/lab")], value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Hold this discipline to the bounds, in place of the files'
     #[arg(long, value_name = "NAME")]

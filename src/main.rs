@@ -1,19 +1,23 @@
 //! The `fairway` command: arguments and printing.
 
 mod bench;
+mod capture;
 mod change;
 mod check;
 mod contests;
 mod devices;
 mod doctor;
 mod lab;
+mod logs;
 mod ns2;
 mod output;
 mod papers;
 mod run;
+mod shipped;
 mod signals;
 mod sim;
 mod stats;
+mod top;
 mod variants;
 
 use std::path::PathBuf;
@@ -64,6 +68,10 @@ enum Command {
     Reload(Socket),
     /// Change egress settings of a running router's port, until the next reload
     Set(change::SetArgs),
+    /// Watch a running router's rates, delays, drops and heaviest flows
+    Top(top::Args),
+    /// Write the packets that a port sends or drops to a pcapng file
+    Capture(capture::Args),
     /// Send real Linux TCP through the real router, in namespaces of its own
     Lab(lab::Args),
     /// Run the lab's contests, and print each figure against its bound
@@ -76,6 +84,14 @@ enum Command {
     Ns2(ns2::Args),
     /// Measure forwarding speed beside DPDK's own programs
     Bench(bench::Args),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages, for a package
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
 }
 
 /// Picks a running router.
@@ -101,12 +117,16 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Stats(args) => stats::run(&args)?,
         Command::Reload(socket) => change::reload(&socket)?,
         Command::Set(args) => change::set(&args)?,
+        Command::Top(args) => top::run(&args, signals::stop_flag()?)?,
+        Command::Capture(args) => capture::run(&args, signals::stop_flag()?)?,
         Command::Lab(args) => return lab::run(&args, signals::stop_flag()?),
         Command::Contests(args) => contests::run(&args, signals::stop_flag()?)?,
         Command::Sim(args) => sim::run(&args)?,
         Command::Ns2(args) => ns2::run(&args)?,
         Command::Papers(args) => papers::run(&args)?,
         Command::Bench(args) => bench::run(&args)?,
+        Command::Completions { shell } => shipped::completions(shell)?,
+        Command::Manual { directory } => shipped::manual(&directory)?,
     }
     Ok(ExitCode::SUCCESS)
 }

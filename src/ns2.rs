@@ -10,7 +10,7 @@ use crate::variants::Variants;
 #[derive(clap::Args)]
 pub struct Args {
     /// Scenario files, or directories of them
-    #[arg(default_values = ["configs/ns2", "configs/scenarios/one-link.toml"], value_name = "PATH")]
+    #[arg(default_values_os_t = ["configs/ns2", "configs/scenarios/one-link.toml"].map(crate::shipped::example), value_name = "PATH")]
     paths: Vec<PathBuf>,
     #[command(flatten)]
     variants: Variants,

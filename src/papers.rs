@@ -9,7 +9,7 @@ use crate::output;
 #[derive(clap::Args)]
 pub struct Args {
     /// Scenario files, or directories of them
-    #[arg(default_value = "configs/scenarios", value_name = "PATH")]
+    #[arg(default_values_os_t = [crate::shipped::example("configs/scenarios")], value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// Print JSON instead of tables
     #[arg(long)]

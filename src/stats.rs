@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use aqm::Rate;
-use control::stats::PortStats;
+use control::stats::{PortStats, WorkerStats};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,6 +25,14 @@ pub fn run(args: &Args) -> Result<()> {
             fib.routes, fib.refused, fib.neighbors, fib.resyncs
         );
     }
+    let load = |own: &WorkerStats| format!("core {} {:.0}%", own.core, own.load * 100.0);
+    let loads: Vec<_> = stats.workers.iter().map(load).collect();
+    text += &format!(
+        "\n\nLoad: {}\nControl: {} ticks, at worst {} us late",
+        loads.join(", "),
+        stats.control.ticks,
+        stats.control.worst_lateness_us
+    );
     crate::output::print_either(args.json, &stats, text)
 }
 
