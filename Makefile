@@ -11,7 +11,7 @@ DURATION := 600
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build run contests test test-routes test-vfio soak fuzz papers ns2 bench lint
+.PHONY: help build deb run contests test test-routes test-vfio soak fuzz papers ns2 bench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -19,6 +19,10 @@ help: ## List the targets
 build: ## Build target/release/fairway
 	@scripts/setup.sh build
 	$(CARGO) build --release --bin fairway
+
+deb: build ## Build a Debian package in target/
+	@scripts/setup.sh deb
+	@scripts/deb.sh $(FAIRWAY) $(TARGET)
 
 run: build ## Watch real TCP flows share a bottleneck through the router
 	@scripts/setup.sh lab
@@ -29,7 +33,7 @@ contests: build ## Run the real-TCP contests, and print each figure against its 
 	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
-	@scripts/setup.sh build lab routing test ns2
+	@scripts/setup.sh build lab routing deb test ns2
 	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
@@ -65,7 +69,7 @@ lint: ## Check formatting, clippy, and the shell and Python scripts
 	@scripts/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*.sh tests/router/vfio/init
+	shellcheck .ci/run scripts/*.sh packaging/debian/* tests/router/vfio/init
 	target/venv/bin/ruff format --check
 	target/venv/bin/ruff check
 	target/venv/bin/mypy

@@ -12,7 +12,8 @@ declare -A packages=(
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
     [ns2]="ns2"
-    [test]="python3"
+    [deb]="dpkg-dev"
+    [test]="python3 tcpdump systemd tmux"
     [lint]="shellcheck python3-venv"
 )
 
@@ -56,6 +57,23 @@ install_python_tools() {
     cp "$scripts/python-tools.txt" "$venv/installed"
 }
 
+# Installing the package would start a server on this machine, so it is only unpacked.
+unpack_prometheus() (
+    mkdir -p "$scripts/../target/prometheus"
+    PATH=$(realpath "$scripts/../target/prometheus/")/usr/bin:$PATH
+    if command -v prometheus >/dev/null && command -v promtool >/dev/null; then return; fi
+    command -v apt-get >/dev/null || { echo "note: the tests need Prometheus." >&2 && return; }
+    apt_get update || true
+    cd "$scripts/../target/prometheus"
+    # promtool has a package of its own only in releases after Debian 12.
+    for package in prometheus promtool; do
+        [[ -x usr/bin/$package ]] && continue
+        apt-get -q download "$package"
+        dpkg-deb --extract "$package"_*.deb .
+        rm "$package"_*.deb
+    done
+)
+
 usage() {
     echo "usage: $0 GROUP...    The groups are: ${!packages[*]}" >&2
     exit 2
@@ -70,6 +88,9 @@ for group in "$@"; do
 done
 install_packages "${wanted[@]}"
 
+if [[ " $* " == *" test "* ]]; then
+    unpack_prometheus
+fi
 if [[ " $* " == *" lint "* ]]; then
     install_component fmt rustfmt
     install_component clippy clippy

@@ -12,4 +12,5 @@ mod start_up;
 mod survival;
 mod vfio;
 mod virtual_hosts;
+mod watch;
 mod workers;
