@@ -17,6 +17,7 @@ install -D -s "$binary" "$root/usr/bin/fairway"
 install -D -m 644 -t "$root/lib/systemd/system" "$source/packaging/fairway.service"
 install -D -m 644 -t "$share/fairway" "$source/packaging/grafana.json"
 install -D -m 644 -t "$share/doc/fairway" "$source"/docs/*.md
+cp -r --no-preserve=mode "$source/docs/images" "$share/doc/fairway"
 install -D -m 644 "$source/LICENSE" "$share/doc/fairway/copyright"
 install -D -m 644 "$source/configs/vfio-pci.toml" "$root/etc/fairway/router.toml.example"
 install -D -t "$root/DEBIAN" "$source"/packaging/debian/{postinst,prerm,postrm}

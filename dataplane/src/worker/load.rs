@@ -17,7 +17,7 @@ pub(super) struct Load {
 impl Load {
     #[inline]
     pub(super) fn add(&mut self, busy: Nanos) {
-        self.busy = self.busy + busy;
+        self.busy += busy;
     }
 
     /// Ends the window if it is time. The control thread's visits come often enough for this.
