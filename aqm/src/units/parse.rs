@@ -190,6 +190,10 @@ impl<T: FromStr<Err = Invalid>> de::Visitor<'_> for Text<T> {
     }
 
     fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
+        // It may have been written 1.000, for a thousand, and so must meet the check of that form.
+        if (1.0..1000.0).contains(&number) && number.fract() == 0.0 {
+            return self.visit_str(&format!("{number:.3}"));
+        }
         self.visit_str(&number.to_string())
     }
 }

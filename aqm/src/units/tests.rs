@@ -72,6 +72,7 @@ fn times_and_amounts_read() {
 fn bare_numbers_in_a_file_read_as_their_text_does() {
     let read = |text| toml::from_str::<EgressConfig>(text).map_err(|error| error.to_string());
     assert_eq!(read("limit = 1000").unwrap().limit, Some(Amount::Packets(1000)));
+    assert!(read("limit = 1.000").is_err() && read("limit = 1.500").is_err());
     assert_eq!(read("limit = 1e3").unwrap().limit, Some(Amount::Packets(1000)));
     assert!(read("rate = 9.5").unwrap_err().contains("no unit"));
     assert!(read("limit = -1").unwrap_err().contains("zero or more"));
