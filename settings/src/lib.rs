@@ -23,12 +23,12 @@ pub use error::Error;
 pub use fault::Fault;
 pub use spelling::{alike, suggest};
 
-const MOST_MEBIBYTES: u64 = 16;
+const MOST_MEBIBYTES: u64 = 64;
 const MOST_BYTES: u64 = MOST_MEBIBYTES << 20;
 
 /// Reads the file at `path` into a `T`, and lets `resolve` check it and turn it into a `U`.
 ///
-/// A file may hold at most 16 MiB. See [`parse`] for an example.
+/// A file may hold at most 64 MiB. See [`parse`] for an example.
 pub fn read<T: DeserializeOwned, U>(
     path: &Path,
     resolve: impl FnOnce(T) -> Result<U, Fault>,

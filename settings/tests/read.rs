@@ -162,8 +162,8 @@ fn huge_endless_and_missing_files_are_refused() {
     let message = |path: &Path| settings::read::<Plant, _>(path, Ok).unwrap_err().to_string();
     let sparse = tempfile::NamedTempFile::new().unwrap();
     sparse.as_file().set_len(1 << 36).unwrap();
-    assert!(message(sparse.path()).contains("limit of 16 MiB"));
-    assert!(message(Path::new("/dev/zero")).contains("limit of 16 MiB"));
+    assert!(message(sparse.path()).contains("limit of 64 MiB"));
+    assert!(message(Path::new("/dev/zero")).contains("limit of 64 MiB"));
     let directory = tempfile::tempdir().unwrap();
     assert!(message(directory.path()).contains("not a directory"));
     assert!(message(&directory.path().join("absent")).contains("absent: cannot read"));

@@ -9,7 +9,7 @@ use settings::Fault;
 use super::values::{self, at, each, is_link_local, refuse};
 use super::{Interface, Linux, Neighbor, Route, Target, file, ports};
 
-const MOST_ROUTES: usize = 200_000;
+const MOST_ROUTES: usize = 1_200_000;
 const MOST_NEIGHBORS: usize = 65_536;
 const MOST_GATEWAYS: usize = 16;
 

@@ -241,14 +241,14 @@ fn wrong_routes_and_neighbors_are_refused() {
 #[test]
 fn the_most_routes_fit_in_a_file_and_one_more_is_refused() {
     let mut text = ROUTER.to_owned();
-    for index in 3..200_000 {
+    for index in 3..1_200_000 {
         let (high, low) = (index >> 16, index & 0xffff);
-        let to = format!("2001:db8:f{high}:{low:x}::/64");
-        writeln!(text, "[[route]]\nto = '{to}'\nvia = '2001:db8:a::2'").unwrap();
+        let to = format!("2001:db8:f{high:x}:{low:x}::/64");
+        writeln!(text, "[[route]]\nto='{to}'\nblackhole=true").unwrap();
     }
-    assert_eq!(parse(&text).unwrap().statics.routes.len(), 200_000);
+    assert_eq!(parse(&text).unwrap().statics.routes.len(), 1_200_000);
     text += "[[route]]\nto = '198.19.0.8'\nblackhole = true";
-    assert!(parse(&text).unwrap_err().contains("200001 routes, and the limit is 200000"));
+    assert!(parse(&text).unwrap_err().contains("1200001 routes, and the limit is 1200000"));
 }
 
 proptest! {
