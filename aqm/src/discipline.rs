@@ -56,6 +56,12 @@ pub(crate) trait Discipline<H>: Sized {
     /// Queues or drops every packet of a burst, all of which arrive at `queue.now`.
     fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>);
 
+    /// Whether the FIFO may now be sent as it stands, in bulk, without asking [`dequeue`](Self::dequeue).
+    #[inline]
+    fn sends_fifo_as_it_is(&self, _queue: &Queue<H>) -> bool {
+        true
+    }
+
     /// The next packet for the link. `None` only once the backlog is empty.
     #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {

@@ -94,18 +94,31 @@ impl<H> Egress<H> {
 
     /// Passes `send` the packets that are due, `most` at most. Some disciplines drop here too.
     #[inline]
-    pub fn dequeue(&mut self, now: Nanos, most: usize, send: impl FnMut(Packet<H>)) {
+    pub fn dequeue(&mut self, now: Nanos, most: usize, mut send: impl FnMut(Packet<H>)) {
+        self.dequeue_fold(now, most, (), |(), packet| send(packet));
+    }
+
+    /// As [`dequeue`](Self::dequeue), with the caller's `state` passed by value, so that it can stay in registers.
+    #[inline]
+    pub fn dequeue_fold<S>(
+        &mut self,
+        now: Nanos,
+        most: usize,
+        state: S,
+        send: impl FnMut(S, Packet<H>) -> S,
+    ) -> S {
         if self.queue.backlog.packets == 0 {
-            return;
+            return state;
         }
         let Some(bytes) = self.shaper.allowance(now) else {
-            return;
+            return state;
         };
         self.queue.now = now;
-        let sent =
-            self.discipline.serve(&mut self.queue, Volume { packets: most as u64, bytes }, send);
+        let most = Volume { packets: most as u64, bytes };
+        let (sent, state) = self.discipline.serve(&mut self.queue, most, state, send);
         self.shaper.charge(sent.bytes);
         self.queue.counters.sent += sent;
+        state
     }
 
     /// Takes the packets dropped since the last call.
@@ -205,21 +218,27 @@ impl<H> Egress<H> {
 
 /// Sends up to `most.packets`, each starting within `most.bytes`. Returns what was sent.
 #[inline]
-pub(crate) fn serve<H>(
+pub(crate) fn serve<H, S>(
     discipline: &mut impl Discipline<H>,
     queue: &mut Queue<H>,
     most: Volume,
-    mut send: impl FnMut(Packet<H>),
-) -> Volume {
+    mut state: S,
+    mut send: impl FnMut(S, Packet<H>) -> S,
+) -> (Volume, S) {
+    if discipline.sends_fifo_as_it_is(queue) {
+        let (sent, state) = queue.fifo.pop_many(most, state, send);
+        queue.backlog -= sent;
+        return (sent, state);
+    }
     let mut sent = Volume::default();
     while sent.packets < most.packets && sent.bytes <= most.bytes {
         let Some(packet) = discipline.dequeue(queue) else {
             break;
         };
         sent += Volume::of(&packet);
-        send(packet);
+        state = send(state, packet);
     }
-    sent
+    (sent, state)
 }
 
 /// What one control interval showed. It is a plain value, to be carried to the control thread.

@@ -122,6 +122,33 @@ impl<H> Fifo<H> {
         self.head = if self.len == 0 { 0 } else { self.index(1) };
         Some(packet)
     }
+
+    /// Pops up to `most.packets`, each starting within `most.bytes`, and returns their volume.
+    #[inline(never)]
+    pub(crate) fn pop_many<S>(
+        &mut self,
+        most: Volume,
+        mut state: S,
+        mut take: impl FnMut(S, Packet<H>) -> S,
+    ) -> (Volume, S) {
+        let wanted = self.len.min(most.packets as usize);
+        let (wrapped, straight) = self.slots.split_at_mut(self.head);
+        let before_wrap = wanted.min(straight.len());
+        let mut taken = Volume::default();
+        for part in [&mut straight[..before_wrap], &mut wrapped[..wanted - before_wrap]] {
+            for slot in part {
+                if taken.bytes > most.bytes {
+                    break;
+                }
+                let Some(packet) = slot.take() else { unreachable!("there is no tombstone") };
+                taken += Volume::of(&packet);
+                state = take(state, packet);
+            }
+        }
+        self.len -= taken.packets as usize;
+        self.head = if self.len == 0 { 0 } else { self.index(taken.packets as usize) };
+        (taken, state)
+    }
 }
 
 /// Reaching into the ring. A packet that is removed leaves a tombstone, and [`pop`](Self::pop) does
@@ -129,6 +156,11 @@ impl<H> Fifo<H> {
 /// [`trim`](Self::trim) after each `pop`, and [`compact`](Self::compact) before handing the ring on.
 /// Tombstones never outnumber the most packets held, so twice the limit is room enough.
 impl<H> Fifo<H> {
+    #[inline]
+    pub(crate) fn has_tombstones(&self) -> bool {
+        self.tombstones > 0
+    }
+
     /// The flow of the packet `place` slots behind the head, which is less than the capacity.
     #[inline]
     pub(crate) fn flow_at(&self, place: usize) -> Option<u32> {

@@ -67,6 +67,13 @@ impl<H> Packet<H> {
         Self { arrived: reason as u32, ..self }
     }
 
+    /// The handle, and what is known of the packet.
+    #[inline]
+    pub fn split(self) -> (H, Packet<()>) {
+        let Self { handle, flow, arrived, len, label, ecn, wire } = self;
+        (handle, Packet { handle: (), flow, arrived, len, label, ecn, wire })
+    }
+
     /// How long the packet has been queued, to about a microsecond.
     #[inline]
     pub fn waited(&self, now: Nanos) -> Nanos {

@@ -147,14 +147,15 @@ macro_rules! register {
 
             /// See [`serve`](crate::egress::serve).
             #[inline]
-            pub(crate) fn serve(
+            pub(crate) fn serve<S>(
                 &mut self,
                 queue: &mut Queue<H>,
                 most: $crate::Volume,
-                send: impl FnMut($crate::Packet<H>),
-            ) -> $crate::Volume {
+                state: S,
+                send: impl FnMut(S, $crate::Packet<H>) -> S,
+            ) -> ($crate::Volume, S) {
                 match self {
-                    $(Self::$variant(discipline, _) => $crate::egress::serve(&mut **discipline, queue, most, send),)*
+                    $(Self::$variant(discipline, _) => $crate::egress::serve(&mut **discipline, queue, most, state, send),)*
                 }
             }
 

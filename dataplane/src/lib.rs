@@ -12,11 +12,16 @@ mod plan;
 mod probe;
 mod running;
 mod setup;
+#[allow(unsafe_code)]
+mod simd;
 mod slow;
 mod status;
 mod table;
 mod wire;
 mod worker;
+#[cfg(feature = "workloads")]
+#[doc(hidden)]
+pub mod workloads;
 
 pub use dpdk::DeviceCounters;
 pub(crate) use drops::DropReason;

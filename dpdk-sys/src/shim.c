@@ -3,6 +3,7 @@
 
 #include <stdio.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include <rte_cycles.h>
 #include <rte_errno.h>
@@ -68,6 +69,27 @@ uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uin
 	return rte_eth_tx_burst(port, queue, mbufs, count);
 }
 
+static void unmap(struct rte_mempool_memhdr *chunk, void *opaque __rte_unused)
+{
+	munmap(chunk->addr, chunk->len);
+}
+
+static int populate_packed(struct rte_mempool *pool)
+{
+	size_t object = pool->header_size + pool->elt_size + pool->trailer_size;
+	size_t len = RTE_ALIGN_CEIL((pool->size + 1) * object, RTE_PGSIZE_2M);
+	void *memory = mmap(NULL, len, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	int code;
+
+	if (memory == MAP_FAILED)
+		return -errno;
+	madvise(memory, len, MADV_HUGEPAGE);
+	code = rte_mempool_populate_iova(pool, memory, RTE_BAD_IOVA, len, unmap, NULL);
+	if (code < 0)
+		munmap(memory, len);
+	return code;
+}
+
 struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
 				   int node, int packed)
 {
@@ -82,7 +104,7 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 	code = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
 	if (code == 0) {
 		rte_pktmbuf_pool_init(pool, &private);
-		code = rte_mempool_populate_default(pool);
+		code = packed ? populate_packed(pool) : rte_mempool_populate_default(pool);
 	}
 	if (code < 0) {
 		rte_mempool_free(pool);

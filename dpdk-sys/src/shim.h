@@ -38,7 +38,10 @@ int64_t fw_link_speed(uint16_t port);
 uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most);
 uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 
-/* As rte_pktmbuf_pool_create. Unless `packed`, no buffer crosses a page, which DMA needs. */
+/*
+ * As rte_pktmbuf_pool_create. A `packed` pool is no good for DMA: it lies outside DPDK's memory, on
+ * transparent huge pages, and its buffers cross pages.
+ */
 struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
 				   int node, int packed);
 

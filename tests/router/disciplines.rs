@@ -20,7 +20,7 @@ fn every_discipline_keeps_its_books_under_overload() {
         Datagram { class: flow as u8 % 3, len: 60 + flow, ..datagram("198.18.0.1:1", &flow_to) }
     });
     let capture = tempfile::NamedTempFile::new().unwrap();
-    pcap::write(capture.path(), &frames.map(|it| it.frame()).collect::<Vec<_>>()).unwrap();
+    pcap::write(capture.path(), frames.map(|it| it.frame()).collect::<Vec<_>>()).unwrap();
     let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.path().display());
     for name in DisciplineName::ALL {
         let egress = format!("rate = '20Mbit'\ndiscipline = '{name}'");
@@ -105,7 +105,7 @@ fn the_control_thread_lowers_avqs_capacity_under_overload_and_raises_it_afterwar
     // The virtual queue takes this burst, so it all counts as load. The way back takes 15 s.
     let frame = Datagram { len: 1000, ..datagram("198.18.0.1:1", "198.18.1.1:2") }.frame();
     let capture = tempfile::NamedTempFile::new().unwrap();
-    pcap::write(capture.path(), &vec![frame; 2000]).unwrap();
+    pcap::write(capture.path(), vec![frame; 2000]).unwrap();
     let source = format!("net_pcap0,rx_pcap={}", capture.path().display());
     let router = start(&avq("alpha = 0.002, buffer = '2MB'").replace("net_null0", &source));
     let low =

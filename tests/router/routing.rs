@@ -137,3 +137,49 @@ fn each_packet_that_cannot_be_routed_is_counted_under_its_reason() {
     assert_eq!(replay.drops(), faults.map(|(reason, frames)| (reason, frames.len() as u64)));
     assert_eq!(replay.sent, [vec![], vec![forwarded(v4, 1, 1)]]);
 }
+
+/// Gives an IPv4 frame four bytes of options, which keeps it off the path that routes in vectors.
+fn with_options(frame: &[u8]) -> Vec<u8> {
+    let mut frame = [&frame[..34], &[0; 4], &frame[34..]].concat();
+    // A word more of header, and four bytes more in all, add 0x0104 to the sum.
+    (frame[14], frame[17]) = (0x46, frame[17] + 4);
+    let sum = u32::from(!u16::from_be_bytes([frame[24], frame[25]])) + 0x0104;
+    frame[24..26].copy_from_slice(&(!((sum + (sum >> 16)) as u16)).to_be_bytes());
+    frame
+}
+
+#[test]
+fn bursts_of_every_mixture_are_routed_alike_and_no_flow_is_reordered() {
+    let flows = [
+        ("198.19.1.1:9", 1, 1),
+        ("198.18.1.2:9", 1, 2),
+        ("198.19.1.200:9", 0, 1),
+        ("[2001:db8:c::9]:9", 1, 6),
+    ];
+    let (mut frames, mut expected, mut refused) = (Vec::new(), vec![Vec::new(); flows.len()], 0);
+    for sequence in 0..6400_u32 {
+        // The mixture changes every few bursts: one port alone, both, IPv6 too, and then oddities.
+        let (mixture, roll) = (sequence / 256 % 5, sequence.wrapping_mul(2_654_435_761) >> 16);
+        let flow = roll as usize % [2, 3, 4, 2, 4][mixture as usize];
+        let (destination, port, host) = flows[flow];
+        let packet = Datagram { sequence, class: roll as u8 >> 4, ..to(destination) };
+        let odd = if mixture >= 3 && flow < 2 { (roll >> 8) % 40 } else { 9 };
+        let dress = |frame: Vec<u8>| if odd == 0 { with_options(&frame) } else { frame };
+        frames.push(match odd {
+            1 => Datagram { ttl: 1, ..packet }.frame(),
+            2 => Datagram { len: 1415, ..packet }.frame(),
+            _ => dress(packet.frame()),
+        });
+        match odd {
+            1 | 2 => refused += 1,
+            _ => expected[flow].push(dress(forwarded(packet, port, host))),
+        }
+    }
+    let replay = replay(CONFIG, &frames);
+    for ((_, port, host), expected) in flows.into_iter().zip(expected) {
+        let sent = replay.sent[usize::from(port)].iter().filter(|frame| frame[5] == host);
+        assert!(sent.eq(&expected), "port {port}, host {host}");
+    }
+    assert_eq!(replay.drops().iter().map(|(_, count)| count).sum::<u64>(), refused);
+    assert_eq!(replay.stats["ports"][0]["rx_bytes"], frames.concat().len());
+}

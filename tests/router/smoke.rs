@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 
 use crate::harness::{FAIRWAY, start, stop, total, wait_for};
 
+/// With no peer, it takes nothing.
+pub const LONE_MEMIF: &str = "net_memif0,role=server,socket=/run/memif,socket-abstract=no";
+
 /// `net_null` floods `out`, which has this `egress` table.
 pub fn flood(egress: &str) -> String {
     format!(
@@ -77,12 +80,11 @@ fn a_long_queue_is_cut_short_at_the_stop() {
 
 #[test]
 fn a_full_transmit_ring_backs_up_into_the_queue() {
-    // A memif with no peer takes nothing.
-    let router = start(
-        "[[port]]\nname = 'in'\ndevice = 'net_null0'\nbridge = 'out'\negress.limit = 64\n\
-         [[port]]\nname = 'out'\ndevice = 'net_memif0,role=server,socket=/run/memif,socket-abstract=no'\n\
-         egress = { limit = 500, discipline = 'droptail' }",
+    let config = flood(
+        "limit = 500
+discipline = 'droptail'",
     );
+    let router = start(&config.replace("net_null1,no-rx=1", LONE_MEMIF));
     let stats = wait_for(&router, |stats| total(stats, "/drops/queue_full") > 1000);
     assert_eq!(total(&stats, "/tx_packets"), 0);
     assert!(total(&stats, "/queue/packets") >= 500);
@@ -91,7 +93,9 @@ fn a_full_transmit_ring_backs_up_into_the_queue() {
 
 #[test]
 fn short_of_memory_the_queue_shrinks_and_the_router_says_so() {
-    let config = flood("rate = '1Mbit'\nlimit = 1000000\ndiscipline = 'droptail'");
+    // Unlike net_null's, a memif's buffers come out of DPDK's own memory.
+    let config = flood("rate = '1Mbit'\nlimit = 1000000\ndiscipline = 'droptail'")
+        .replace("net_null1,no-rx=1", LONE_MEMIF);
     let router = start(&format!("eal.args = ['-m', '64']\n{config}"));
     let stats = wait_for(&router, |stats| total(stats, "/drops/queue_full") > 0);
     assert!(total(&stats, "/queue/packets") < 30_000);

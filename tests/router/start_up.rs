@@ -7,6 +7,7 @@ use std::process::Command;
 use perf::rig::Namespace;
 
 use crate::harness::{FAIRWAY, try_start};
+use crate::smoke::LONE_MEMIF;
 
 const NOBODY: u32 = 65534;
 
@@ -26,7 +27,7 @@ fn a_device_that_cannot_be_had_is_named_with_its_cure() {
             format!("eal.args = ['--no-such-option']\n{}", reflector("net_null0")),
             "DPDK could not start",
         ),
-        (format!("eal.args = ['-m', '8']\n{}", reflector("net_null0")), "too little memory"),
+        (format!("eal.args = ['-m', '8']\n{}", reflector(LONE_MEMIF)), "too little memory"),
     ];
     for (config, cause) in cases {
         let error = format!("{:#}", try_start(&config).unwrap_err());

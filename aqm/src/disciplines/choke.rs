@@ -217,6 +217,11 @@ impl<H> Discipline<H> for Choke {
     }
 
     #[inline]
+    fn sends_fifo_as_it_is(&self, queue: &Queue<H>) -> bool {
+        !queue.fifo.has_tombstones()
+    }
+
+    #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         let packet = queue.pop();
         queue.fifo.trim();

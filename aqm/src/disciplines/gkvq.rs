@@ -74,6 +74,11 @@ impl<H> Discipline<H> for Gkvq {
     }
 
     #[inline]
+    fn sends_fifo_as_it_is(&self, queue: &Queue<H>) -> bool {
+        queue.fifo.front().is_none_or(|head| queue.now - head.waited(queue.now) >= self.marks_until)
+    }
+
+    #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         let mut packet = queue.pop()?;
         if queue.now - packet.waited(queue.now) < self.marks_until {

@@ -4,6 +4,8 @@ use std::ptr::NonNull;
 
 use dpdk_sys::{self as sys, MbufHead};
 
+const CACHE_LINE: usize = 64;
+
 /// Owns one packet. Dropping it returns it to its pool; [`free_all`] does that faster.
 ///
 /// A [`Pool`](super::Pool) is never freed while one of its buffers is out.
@@ -92,13 +94,15 @@ impl Mbuf {
     /// Starts loading the headers, which a NIC leaves outside this core's cache.
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults, and SSE is part of x86-64.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-                self.data().cast(),
-            );
-        }
+        prefetch(self.data());
+    }
+
+    /// Starts loading what a driver reads to send and free it, which goes cold in a long queue.
+    #[inline(always)]
+    pub(crate) fn prefetch_head(&self) {
+        let head = self.0.as_ptr().cast::<u8>();
+        prefetch(head);
+        prefetch(head.wrapping_add(CACHE_LINE));
     }
 }
 
@@ -136,5 +140,14 @@ pub(crate) fn free_all(mbufs: &mut Vec<Mbuf>) {
     unsafe {
         sys::rte_pktmbuf_free_bulk(mbufs.as_mut_ptr().cast(), mbufs.len() as u32);
         mbufs.set_len(0);
+    }
+}
+
+#[inline(always)]
+fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
     }
 }

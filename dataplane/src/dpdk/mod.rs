@@ -16,7 +16,7 @@ pub(crate) use pages::Pages;
 pub(crate) use pool::{BufferShape, Pool};
 pub use port::DeviceCounters;
 pub(crate) use port::{Port, PortSetup, Probed};
-pub(crate) use queue::{BURST, RxQueue, TxQueue};
+pub(crate) use queue::{BURST, RxQueue, TxQueue, push_within_capacity};
 
 /// What a failed call said: its errno, and DPDK's own last complaints.
 fn failure(errno: i32) -> String {

@@ -8,14 +8,17 @@ use dpdk_sys as sys;
 use super::{Eal, c_string, last_failure};
 
 const SMALL_PAGE: usize = 4096;
+/// For a pointer to a buffer in its pool's ring and in a driver's, whose sizes are rounded up.
+const RING_PLACES: usize = 64;
 
 /// The form of a pool's buffers.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct BufferShape {
     /// The longest frame that one holds.
     pub(crate) frame_room: u16,
-    /// Whether they may cross pages. Without huge pages, DPDK otherwise starts each on a page of
-    /// its own, which wastes 40% of the memory and puts all their headers in one cache set.
+    /// Whether they lie side by side on transparent huge pages, outside DPDK's memory. Without huge
+    /// pages of its own, DPDK starts each on a 4 KiB page, which wastes 40% of the memory, takes a
+    /// TLB entry for each, and puts all their headers in one cache set.
     pub(crate) packed: bool,
 }
 
@@ -24,10 +27,14 @@ impl BufferShape {
         self.frame_room + sys::RTE_PKTMBUF_HEADROOM as u16
     }
 
-    /// An upper bound on the memory that one takes, with its headers and padding.
+    /// An upper bound on DPDK's memory that one takes, with its headers and padding.
     pub(crate) fn bytes(self, huge_pages: bool) -> usize {
-        let bytes = usize::from(self.room()) + 448;
-        if self.packed || huge_pages { bytes } else { bytes.next_multiple_of(SMALL_PAGE) + 64 }
+        let buffer = usize::from(self.room()) + 448;
+        match (self.packed, huge_pages) {
+            (true, _) => RING_PLACES,
+            (false, true) => buffer,
+            (false, false) => buffer.next_multiple_of(SMALL_PAGE) + RING_PLACES,
+        }
     }
 }
 

@@ -9,6 +9,13 @@ use super::{Mbuf, Port};
 /// The most packets that move in one step.
 pub(crate) const BURST: usize = 64;
 
+/// Adds to a burst whose room was reserved. With no call to grow it, a loop keeps its registers.
+#[inline(always)]
+pub(crate) fn push_within_capacity<T>(burst: &mut Vec<T>, item: T) {
+    assert!(burst.len() != burst.capacity(), "a burst has room reserved");
+    burst.push(item);
+}
+
 #[derive(Debug)]
 pub(crate) struct RxQueue {
     pub(super) port: Arc<Port>,

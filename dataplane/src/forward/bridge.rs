@@ -17,6 +17,7 @@ impl Forwarder {
     ) {
         let (ingress, egress) = (self.interfaces[from], self.interfaces[to]);
         let mut bytes = 0;
+        burst.iter().for_each(Mbuf::prefetch);
         for mut mbuf in burst.drain(..) {
             bytes += mbuf.len();
             let verdict = ingress.accept(&mut mbuf).and_then(|()| match mbuf.bytes() {

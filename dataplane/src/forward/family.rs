@@ -8,9 +8,17 @@ use crate::wire::flow::FlowHasher;
 use crate::wire::ipv4::{self, Ipv4};
 use crate::wire::ipv6::{self, Ipv6};
 
+const PORTS_LEN: usize = 4;
+
 /// Each `packet` starts at its IP header.
 pub(super) trait Family {
-    type Address: Copy;
+    type Address: Copy + Default;
+
+    /// The address to look up, if a quick look shows that the packet passes its checks.
+    fn plain_destination(packet: &[u8]) -> Option<Self::Address>;
+
+    /// Whether its flow can be read from fixed places.
+    fn has_plain_flow(packet: &[u8]) -> bool;
 
     /// Checks a received packet, and gives the address to look up.
     fn destination(packet: &[u8]) -> Result<Self::Address, DropReason>;
@@ -48,6 +56,17 @@ impl Family for V4 {
     type Address = [u8; 4];
 
     #[inline(always)]
+    fn plain_destination(packet: &[u8]) -> Option<[u8; 4]> {
+        Ipv4::new(packet).filter(|view| view.is_plain_and_sound()).map(Ipv4::destination)
+    }
+
+    #[inline(always)]
+    fn has_plain_flow(packet: &[u8]) -> bool {
+        packet.len() >= ipv4::HEADER_LEN + PORTS_LEN
+            && Ipv4::new(packet).is_some_and(Ipv4::is_plain_and_whole)
+    }
+
+    #[inline(always)]
     fn destination(packet: &[u8]) -> Result<[u8; 4], DropReason> {
         let view = Ipv4::new(packet).ok_or(DropReason::Truncated)?;
         view.check().map(|()| view.destination())
@@ -83,6 +102,17 @@ pub(super) struct V6;
 
 impl Family for V6 {
     type Address = [u8; 16];
+
+    #[inline(always)]
+    fn plain_destination(packet: &[u8]) -> Option<[u8; 16]> {
+        Self::destination(packet).ok()
+    }
+
+    #[inline(always)]
+    fn has_plain_flow(packet: &[u8]) -> bool {
+        packet.len() >= ipv6::HEADER_LEN + PORTS_LEN
+            && Ipv6::new(packet).is_some_and(Ipv6::has_ports_next)
+    }
 
     #[inline(always)]
     fn destination(packet: &[u8]) -> Result<[u8; 16], DropReason> {

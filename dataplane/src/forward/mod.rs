@@ -4,6 +4,7 @@ mod bridge;
 mod family;
 mod route;
 mod unusual;
+mod vectors;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use aqm::{Ecn, Packet};
 
 use self::family::Family;
+use self::vectors::Vectors;
 use crate::dpdk::{BURST, Mbuf, Pool};
 use crate::table::Routes;
 use crate::wire::ethernet::{self, Mac};
@@ -58,8 +60,8 @@ impl InterfaceFacts {
         let (link, packet) = frame
             .split_first_chunk_mut::<{ ethernet::HEADER_LEN }>()
             .ok_or(DropReason::Truncated)?;
-        let flow = F::flow(packet, &self.hasher)?;
         F::may_pass(packet, self.ip_mtu)?;
+        let flow = F::flow(packet, &self.hasher)?;
         F::count_hop(packet);
         link[..6].copy_from_slice(&to);
         link[6..12].copy_from_slice(&self.mac);
@@ -88,6 +90,7 @@ pub(crate) struct Sorted {
     /// Frames that wait for their VLAN's turn. One tag is taken off, and no more.
     tagged: Vec<Mbuf>,
     takes_tagged: bool,
+    vectors: Box<Vectors>,
 }
 
 impl Sorted {
@@ -103,6 +106,7 @@ impl Sorted {
             interface: 0,
             tagged: Vec::with_capacity(BURST),
             takes_tagged: true,
+            vectors: Vectors::new(),
         }
     }
 

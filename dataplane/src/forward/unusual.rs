@@ -1,4 +1,4 @@
-//! What the routing loop leaves out: equal-cost paths, VLANs, fragments and ARP.
+//! What the routing loop leaves out: options, equal-cost paths, VLANs, fragments and ARP.
 
 use aqm::{Ecn, Packet};
 

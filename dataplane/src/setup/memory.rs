@@ -84,7 +84,8 @@ impl Demand {
         Self {
             shape: BufferShape {
                 frame_room,
-                packed: plan.ports.iter().all(|port| drivers::copies_frames(&port.device)),
+                packed: !plan.needs_huge_pages()
+                    && plan.ports.iter().all(|port| drivers::copies_frames(&port.device)),
             },
             in_devices: plan.ports.iter().map(in_device).collect(),
             queue_slots: plan.ports.iter().map(|port| slots(port).max(headroom)).collect(),

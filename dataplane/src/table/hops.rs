@@ -50,7 +50,7 @@ impl Action {
 }
 
 /// A neighbour's MAC below a 16-bit tag. The tag is the interface, unless it has a flag.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Hop(u64);
 
 const TAG_SHIFT: u32 = 48;
@@ -86,9 +86,16 @@ pub(crate) struct Hops {
 }
 
 impl Hops {
+    /// Reads hops by number, with no bounds check for each.
+    #[inline(always)]
+    pub(crate) fn getter(&self) -> impl Fn(u32) -> Hop {
+        let words = &self.words[..MOST_HOPS as usize];
+        move |number| Hop(words[(number % MOST_HOPS) as usize].load(Acquire))
+    }
+
     #[inline(always)]
     pub(crate) fn get(&self, number: u32) -> Hop {
-        Hop(self.words[number as usize].load(Acquire))
+        self.getter()(number)
     }
 
     /// The plain neighbour that any hop comes to. `flow` is asked only if there is a choice.

@@ -4,6 +4,7 @@
 //! block (DIR-24-8, carried on for IPv6). Every change is one store to one entry, and a block is
 //! full before anything points to it. So a reader gets the old answer or the new, and never a third.
 
+use std::hint::select_unpredictable;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -58,7 +59,7 @@ impl Trie {
                 entry = entries[(entry ^ POINTER) as usize + usize::from(byte)].load(Acquire);
             }
             // A match has a length above its hop, so it is the larger.
-            *hop = entry.max(default) & HOP;
+            *hop = select_unpredictable(entry > default, entry, default) & HOP;
         }
     }
 }

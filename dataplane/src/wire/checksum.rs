@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071). It does not depend on byte order, so words are read natively.
 
+use super::field;
+
 /// Folds a sum of words into 16 bits, with end-around carry.
 #[inline(always)]
 fn fold(sum: u64) -> u16 {
@@ -16,6 +18,16 @@ pub(crate) fn sum(bytes: &[u8]) -> u16 {
     fold(words.iter().chain([&last]).map(|&word| u64::from(u32::from_ne_bytes(word))).sum())
 }
 
+/// Whether 20 bytes, not all zero, sum to `0xffff`. One's complement addition is addition modulo
+/// `0xffff`, and a test for a multiple is one multiplication.
+#[inline(always)]
+pub(crate) fn holds(header: &[u8; 20]) -> bool {
+    let add = |a: u64, b: u64| a.wrapping_add(b) + u64::from(a.checked_add(b).is_none());
+    let (first, second) =
+        (u64::from_ne_bytes(field(header, 0)), u64::from_ne_bytes(field(header, 8)));
+    add(add(first, second), u32::from_ne_bytes(field(header, 16)).into()).is_multiple_of(0xffff)
+}
+
 /// The checksum after one word changed from `old` to `new` (RFC 1624, equation 3).
 #[inline(always)]
 pub(crate) fn replace(checksum: [u8; 2], old: [u8; 2], new: [u8; 2]) -> [u8; 2] {
@@ -26,6 +38,20 @@ pub(crate) fn replace(checksum: [u8; 2], old: [u8; 2], new: [u8; 2]) -> [u8; 2] 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_quick_test_agrees_with_the_sum() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..100_000 {
+            let mut header: [u8; 20] =
+                std::array::from_fn(|_| [0xff, random.u8(1..)][random.usize(..2)]);
+            assert_eq!(holds(&header), sum(&header) == 0xffff);
+            header[10..12].fill(0);
+            let checksum = !sum(&header);
+            header[10..12].copy_from_slice(&checksum.to_ne_bytes());
+            assert!(holds(&header));
+        }
+    }
 
     #[test]
     fn sums_the_example_of_rfc_1071() {

@@ -30,6 +30,12 @@ pub(crate) fn ethertype(frame: &[u8]) -> Option<u16> {
     be16_at(frame, ETHERTYPE)
 }
 
+/// A MAC as a little-endian word.
+#[inline(always)]
+pub(crate) fn word([a, b, c, d, e, f]: Mac) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}
+
 /// Whether `mac` is a multicast address or the broadcast address.
 #[inline(always)]
 pub(crate) fn is_group(mac: &Mac) -> bool {

@@ -8,19 +8,26 @@ use super::{bytes_at, ethernet, ipv4, ipv6};
 pub(super) const CE: u8 = 0b11;
 
 #[inline(always)]
-pub(super) fn ecn(field: u8) -> Ecn {
-    [Ecn::NotCapable, Ecn::Capable, Ecn::Capable, Ecn::Marked][usize::from(field & CE)]
+pub(crate) fn ecn(field: u8) -> Ecn {
+    static STANDING: [Ecn; 4] = [Ecn::NotCapable, Ecn::Capable, Ecn::Capable, Ecn::Marked];
+    STANDING[usize::from(field & CE)]
 }
 
 /// The protocol and ports of a flow, in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Transport(pub(super) u64);
 
-/// All ones for the protocols whose first four bytes name the flow: TCP, UDP, DCCP, SCTP and
-/// UDP-Lite by their ports, and ESP by its security parameter index.
+/// The protocols whose first four bytes name the flow: TCP, UDP, DCCP, SCTP and UDP-Lite by their
+/// ports, and ESP by its security parameter index.
+pub(super) const PROTOCOLS_WITH_PORTS: [u8; 6] = [6, 17, 33, 132, 136, 50];
+
+/// All ones for each of those.
 static PORT_MASK: [u32; 256] = {
-    let mut masks = [0; 256];
-    (masks[6], masks[17], masks[33], masks[132], masks[136], masks[50]) = (!0, !0, !0, !0, !0, !0);
+    let (mut masks, mut index) = ([0; 256], 0);
+    while index < PROTOCOLS_WITH_PORTS.len() {
+        masks[PROTOCOLS_WITH_PORTS[index] as usize] = !0;
+        index += 1;
+    }
     masks
 };
 
@@ -34,7 +41,7 @@ impl Transport {
     /// For a packet whose transport header is at `start`.
     #[inline(always)]
     pub(super) fn read(protocol: u8, packet: &[u8], start: usize) -> Self {
-        let ports = bytes_at(packet, start).map_or(0, u32::from_ne_bytes)
+        let ports = bytes_at(packet, start).map_or(0, u32::from_le_bytes)
             & PORT_MASK[usize::from(protocol)];
         Self(Self::without_ports(protocol).0 | u64::from(ports))
     }

@@ -17,8 +17,14 @@ const SOURCE: usize = 12;
 const DESTINATION: usize = 16;
 
 /// Version 4 with no options.
-const PLAIN: u8 = 0x45;
-const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
+pub(super) const PLAIN: u8 = 0x45;
+pub(super) const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
+
+/// Whether a source with this first byte is in 0/8, 127/8, multicast or class E (RFC 1812, 5.3.7).
+#[inline(always)]
+pub(super) fn is_martian(first: u32) -> bool {
+    (first == 0) | (first == 127) | (first >= 224)
+}
 
 /// An IPv4 packet whose fixed header is whole. It may end in link padding.
 #[derive(Clone, Copy)]
@@ -44,29 +50,38 @@ impl<'a> Ipv4<'a> {
         (PLAIN..=0x4f).contains(&self.header[0])
     }
 
-    /// The checks of RFC 1812, section 5.2.2.
+    /// Whether it has no options and passes [`check`](Self::check).
     #[inline(always)]
-    pub(crate) fn check(self) -> Result<(), DropReason> {
-        let (sum, header_len) = if self.header[0] == PLAIN {
-            (checksum::sum(self.header), HEADER_LEN)
-        } else {
-            (self.sum_with_options()?, self.header_len())
-        };
-        if sum != 0xffff {
-            return Err(DropReason::BadChecksum);
-        }
-        if !(header_len..=self.packet.len()).contains(&self.total_len()) {
-            return Err(DropReason::BadLength);
-        }
-        Ok(())
+    pub(crate) fn is_plain_and_sound(self) -> bool {
+        self.header[0] == PLAIN && checksum::holds(self.header) && self.fits(HEADER_LEN)
     }
 
-    #[cold]
-    fn sum_with_options(self) -> Result<u16, DropReason> {
+    /// Whether the ports, if it has any, come right behind the fixed header.
+    #[inline(always)]
+    pub(crate) fn is_plain_and_whole(self) -> bool {
+        self.header[0] == PLAIN && !self.is_fragment()
+    }
+
+    #[inline(always)]
+    fn fits(self, header_len: usize) -> bool {
+        (header_len..=self.packet.len()).contains(&self.total_len())
+    }
+
+    #[inline(always)]
+    fn is_fragment(self) -> bool {
+        u16::from_be_bytes(field(self.header, FRAGMENT)) & MORE_FRAGMENTS_OR_OFFSET != 0
+    }
+
+    /// The checks of RFC 1812, section 5.2.2.
+    pub(crate) fn check(self) -> Result<(), DropReason> {
         if !self.is_ipv4() {
             return Err(DropReason::BadHeader);
         }
-        self.packet.get(..self.header_len()).map(checksum::sum).ok_or(DropReason::Truncated)
+        let header = self.packet.get(..self.header_len()).ok_or(DropReason::Truncated)?;
+        if checksum::sum(header) != 0xffff {
+            return Err(DropReason::BadChecksum);
+        }
+        if self.fits(header.len()) { Ok(()) } else { Err(DropReason::BadLength) }
     }
 
     #[inline(always)]
@@ -89,37 +104,38 @@ impl<'a> Ipv4<'a> {
         field(self.header, DESTINATION)
     }
 
-    /// The source and then the destination.
     #[inline(always)]
-    pub(crate) fn addresses(self) -> [u8; 8] {
+    pub(crate) fn source(self) -> [u8; 4] {
         field(self.header, SOURCE)
     }
 
-    /// Whether the source is in 0/8, 127/8, multicast or class E (RFC 1812, section 5.3.7).
     #[inline(always)]
     pub(crate) fn has_martian_source(self) -> bool {
-        let first = self.header[SOURCE];
-        !(1..224).contains(&first) || first == 127
+        is_martian(self.header[SOURCE].into())
     }
 
     #[inline(always)]
     pub(crate) fn transport(self) -> Transport {
         let protocol = self.header[PROTOCOL];
-        if u16::from_be_bytes(field(self.header, FRAGMENT)) & MORE_FRAGMENTS_OR_OFFSET != 0 {
+        if self.is_fragment() {
             return Transport::without_ports(protocol);
         }
         Transport::read(protocol, self.packet, self.header_len())
     }
 }
 
-/// Takes one from a TTL that is above zero.
+/// The little-endian word of TTL, protocol and checksum, with one taken from a TTL above zero.
+#[inline(always)]
+pub(super) fn after_a_hop(word: u32) -> u32 {
+    // RFC 1624 for this one case: add to the checksum what the TTL lost, and never give 0xffff.
+    let sum = (word >> 16) + 1;
+    (sum + u32::from(sum >= 0xffff)) << 16 | word.wrapping_sub(1) & 0xffff
+}
+
 #[inline(always)]
 pub(crate) fn decrement_ttl(header: &mut [u8; HEADER_LEN]) {
-    header[TTL] -= 1;
-    // RFC 1624 for this one case: add to the checksum what the TTL lost, and never give 0xffff.
-    let sum = u32::from(u16::from_be_bytes(field(header, CHECKSUM))) + 0x0100;
-    let sum = (sum + u32::from(sum >= 0xffff)) as u16;
-    header[CHECKSUM..CHECKSUM + 2].copy_from_slice(&sum.to_be_bytes());
+    let word = after_a_hop(u32::from_le_bytes(field(header, TTL)));
+    header[TTL..TTL + 4].copy_from_slice(&word.to_le_bytes());
 }
 
 pub(super) fn mark_congestion(header: &mut [u8; HEADER_LEN]) {

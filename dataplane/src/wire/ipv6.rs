@@ -85,10 +85,15 @@ impl<'a> Ipv6<'a> {
 
     #[inline(always)]
     pub(crate) fn transport(self) -> Transport {
-        match self.header[NEXT_HEADER] {
-            protocol @ (TCP | UDP) => Transport::read(protocol, self.packet, HEADER_LEN),
-            _ => self.transport_behind_extensions(),
+        if self.has_ports_next() {
+            return Transport::read(self.header[NEXT_HEADER], self.packet, HEADER_LEN);
         }
+        self.transport_behind_extensions()
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_ports_next(self) -> bool {
+        matches!(self.header[NEXT_HEADER], TCP | UDP)
     }
 
     fn transport_behind_extensions(self) -> Transport {

@@ -2,6 +2,7 @@
 
 pub(crate) mod arp;
 pub(crate) mod checksum;
+pub(crate) mod columns;
 pub(crate) mod ethernet;
 pub(crate) mod flow;
 pub(crate) mod fragments;
@@ -10,7 +11,7 @@ pub(crate) mod ipv4;
 pub(crate) mod ipv6;
 pub(crate) mod label;
 pub(crate) mod offload;
-#[cfg(test)]
+#[cfg(any(test, feature = "workloads"))]
 pub(crate) mod samples;
 #[cfg(test)]
 pub(crate) mod tests;

@@ -25,7 +25,7 @@ impl FiveTuple {
         let bytes = frame.get(network.start..)?;
         let (addresses, transport): ([IpAddr; 2], _) = if network.ethertype == ethernet::IPV4 {
             let packet = Ipv4::new(bytes).filter(|packet| packet.is_ipv4())?;
-            ([0, 4].map(|at| field::<4, 8>(&packet.addresses(), at).into()), packet.transport())
+            ([packet.source(), packet.destination()].map(IpAddr::from), packet.transport())
         } else {
             let packet = Ipv6::new(bytes).filter(|packet| packet.is_ipv6())?;
             ([packet.source(), packet.destination()].map(Into::into), packet.transport())

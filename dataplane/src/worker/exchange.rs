@@ -15,9 +15,9 @@ pub(super) const PARCELS: usize = 192;
 
 /// The ports that a burst came from and, once it is sorted, goes to.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Label {
-    pub(super) from_port: usize,
-    pub(super) to_port: usize,
+pub(crate) struct Label {
+    pub(crate) from_port: usize,
+    pub(crate) to_port: usize,
 }
 
 struct Parcel<T> {
@@ -71,7 +71,7 @@ impl<T> Exchange<T> {
     }
 
     #[inline]
-    pub(super) fn has_parcels_for(&self, bursts: usize) -> bool {
+    pub(crate) fn has_parcels_for(&self, bursts: usize) -> bool {
         self.spare.len() >= bursts
             || self.spare.len() + self.posts[self.own].returned.len() >= bursts
     }
@@ -87,7 +87,7 @@ impl<T> Exchange<T> {
     }
 
     /// Sends all of `items`, leaving it empty. The caller has checked that a parcel is left.
-    pub(super) fn send(&mut self, worker: usize, label: Label, items: &mut Vec<T>) {
+    pub(crate) fn send(&mut self, worker: usize, label: Label, items: &mut Vec<T>) {
         // A returned parcel comes first, since it is the likeliest to be in cache.
         let empty = loop {
             // `len` counts a parcel from the moment its return begins, so this can miss for an instant.
@@ -103,7 +103,7 @@ impl<T> Exchange<T> {
 
     /// Puts the next burst into the empty `items`.
     #[inline]
-    pub(super) fn receive(&mut self, items: &mut Vec<T>) -> Option<Label> {
+    pub(crate) fn receive(&mut self, items: &mut Vec<T>) -> Option<Label> {
         let parcel = self.posts[self.own].inbox.pop()?;
         let pushed =
             self.posts[parcel.sender].returned.push(std::mem::replace(items, parcel.items));

@@ -80,7 +80,6 @@ impl Inlet {
     ) -> usize {
         self.queue.receive(burst);
         let received = burst.len();
-        burst.iter().for_each(Mbuf::prefetch);
         if let Some(spreader) = &mut self.spreader
             && received > 0
         {
@@ -101,6 +100,7 @@ impl Inlet {
 impl Spreader {
     fn spread(&mut self, port: usize, burst: &mut Vec<Mbuf>, exchange: &mut Exchange<Mbuf>) {
         let workers = self.by_worker.len() as u64;
+        burst.iter().for_each(Mbuf::prefetch);
         for mbuf in burst.drain(..) {
             let worker = (u64::from(self.hasher.frame(mbuf.bytes()).0) * workers) >> 32;
             self.by_worker[worker as usize].push(mbuf);

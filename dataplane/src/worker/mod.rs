@@ -10,7 +10,7 @@ mod rejects;
 
 use aqm::{Nanos, Packet};
 
-pub(crate) use self::exchange::Exchange;
+pub(crate) use self::exchange::{Exchange, Label};
 use self::idle::Idle;
 pub(crate) use self::inlet::{Inlet, Source};
 use self::load::Load;
@@ -187,7 +187,7 @@ impl Worker {
             } else {
                 self.own.sorted.send(
                     self.own.owners[to],
-                    exchange::Label { from_port: from, to_port: to },
+                    Label { from_port: from, to_port: to },
                     packets,
                 );
             }

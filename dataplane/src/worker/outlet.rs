@@ -3,7 +3,7 @@
 use aqm::{Ecn, Egress, Nanos, Packet, Rate};
 use hdrhistogram::Histogram;
 
-use crate::dpdk::{BURST, Mbuf, TxQueue, free_all};
+use crate::dpdk::{BURST, Mbuf, TxQueue, free_all, push_within_capacity};
 use crate::probe::{Probes, Subject};
 use crate::slow::Bucket;
 use crate::status::{PortStatus, delay_histogram};
@@ -15,6 +15,9 @@ const LANE_SHARE: u64 = 100;
 /// Enough for neighbours and keep-alives on the slowest link.
 const LEAST_LANE: Rate = Rate(64_000);
 
+/// Behind this many others, a buffer has left the nearest cache by the time that it is sent.
+const COLD_BACKLOG: u64 = 256;
+
 pub(crate) struct Outlet {
     pub(crate) egress: Egress<Mbuf>,
     /// Whether packets stay in the queue for now.
@@ -22,6 +25,8 @@ pub(crate) struct Outlet {
     device: TxQueue,
     /// Packets that have left the queue, and that the device has not yet taken.
     due: Vec<Mbuf>,
+    /// What is known of each packet of the last burst that left the queue.
+    facts: Box<[Packet<()>; BURST]>,
     /// Totals of all that has left the queue, as captured.
     dequeued_packets: u64,
     dequeued_bytes: u64,
@@ -38,6 +43,7 @@ impl Outlet {
             is_held: false,
             device,
             due: Vec::with_capacity(2 * BURST),
+            facts: Box::new([Packet::new((), 0, 0, Ecn::NotCapable); BURST]),
             dequeued_packets: 0,
             dequeued_bytes: 0,
             delay_us: delay_histogram(),
@@ -127,26 +133,38 @@ impl Outlet {
 
     #[inline(never)]
     fn dequeue(&mut self, now: Nanos) {
-        let due = &mut self.due;
-        let mut bytes = 0;
-        let mut waits = [Nanos::ZERO; BURST];
-        self.egress.dequeue(now, BURST, |mut packet| {
-            if packet.ecn == Ecn::Marked {
-                mark_congestion(packet.handle.bytes_mut());
-            }
-            if packet.label != 0 {
-                label::write(packet.handle.bytes_mut(), packet.label);
-            }
-            bytes += u64::from(packet.len);
-            waits[due.len() % BURST] = packet.waited(now);
-            due.push(packet.handle);
-        });
-        if !due.is_empty() {
-            // One packet at random stands for its burst. On a slow link, that is every packet.
-            let wait = waits[self.random.usize(..due.len())];
-            self.delay_us.saturating_record_n(wait.0 / 1000, due.len() as u64);
+        // The loop only moves packets, since a call in it would cost every packet its registers.
+        let facts = &mut *self.facts;
+        self.due = self.egress.dequeue_fold(
+            now,
+            BURST,
+            std::mem::take(&mut self.due),
+            move |mut due, packet| {
+                let mbuf;
+                (mbuf, facts[due.len() % BURST]) = packet.split();
+                push_within_capacity(&mut due, mbuf);
+                due
+            },
+        );
+        let facts = &self.facts[..self.due.len()];
+        if facts.is_empty() {
+            return;
         }
-        self.dequeued_packets += due.len() as u64;
+        if self.egress.backlog().packets > COLD_BACKLOG {
+            self.due.iter().for_each(Mbuf::prefetch_head);
+        }
+        let (mut bytes, mut changes) = (0, 0);
+        for packet in facts {
+            bytes += u64::from(packet.len);
+            changes |= packet.label | packet.ecn as u16 & Ecn::Marked as u16;
+        }
+        if changes != 0 {
+            self.due.iter_mut().zip(facts).for_each(|(mbuf, packet)| write_headers(mbuf, packet));
+        }
+        // One packet at random stands for its burst. On a slow link, that is every packet.
+        let wait = facts[self.random.usize(..facts.len())].waited(now);
+        self.delay_us.saturating_record_n(wait.0 / 1000, facts.len() as u64);
+        self.dequeued_packets += facts.len() as u64;
         self.dequeued_bytes += bytes;
         self.show_sent(0, now);
     }
@@ -180,5 +198,16 @@ impl Outlet {
         status.parameters = self.egress.parameters();
         // It cannot fail or allocate: both have the same bounds.
         let _ = status.delay_us.set_to(&self.delay_us);
+    }
+}
+
+/// Puts what the discipline decided into the packet.
+#[inline]
+fn write_headers(mbuf: &mut Mbuf, packet: &Packet<()>) {
+    if packet.ecn == Ecn::Marked {
+        mark_congestion(mbuf.bytes_mut());
+    }
+    if packet.label != 0 {
+        label::write(mbuf.bytes_mut(), packet.label);
     }
 }

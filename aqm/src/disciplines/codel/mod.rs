@@ -46,6 +46,11 @@ impl<H> Discipline<H> for Codel {
     }
 
     #[inline]
+    fn sends_fifo_as_it_is(&self, _queue: &Queue<H>) -> bool {
+        false
+    }
+
+    #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         loop {
             if let Some(packet) = self.controller.pass(queue.pop()?, &self.timing, queue) {

@@ -194,6 +194,11 @@ impl<H> Discipline<H> for Fair<H> {
     }
 
     #[inline]
+    fn sends_fifo_as_it_is(&self, _queue: &Queue<H>) -> bool {
+        self.lane.is_empty()
+    }
+
+    #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         if self.lane.is_empty() { queue.pop() } else { self.lane.pop(queue) }
     }

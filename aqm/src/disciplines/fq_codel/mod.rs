@@ -157,6 +157,11 @@ impl<H> Discipline<H> for FqCodel<H> {
     }
 
     #[inline]
+    fn sends_fifo_as_it_is(&self, _queue: &Queue<H>) -> bool {
+        false
+    }
+
+    #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         if self.leftovers {
             match queue.pop() {

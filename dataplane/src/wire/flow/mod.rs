@@ -22,8 +22,9 @@ fn halves(address: [u8; 16]) -> [u64; 2] {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FlowHasher {
     secret: [u64; 5],
-    /// Over the source and destination together, in network order.
-    mask_v4: u64,
+    secret_v4: [u32; 4],
+    /// Over the words of [`ipv4_words`](Self::ipv4_words).
+    mask_v4: [u32; 4],
     /// Over the source, then the destination, in network order.
     mask_v6: [[u64; 2]; 2],
     mask_transport: u64,
@@ -38,12 +39,14 @@ impl FlowHasher {
         let prefix =
             |bits: u8, counts: bool| if counts { !u128::MAX.unbounded_shr(bits.into()) } else { 0 };
         let [source_v4, destination_v4] =
-            counts.map(|counts| (prefix(key.prefix_v4, counts) >> 96) as u64);
+            counts.map(|counts| ((prefix(key.prefix_v4, counts) >> 96) as u32).swap_bytes());
+        let mask_transport = if key.fields == FlowFields::FiveTuple { !0 } else { 0 };
         Self {
             secret: std::array::from_fn(|_| random.u64(..)),
-            mask_v4: (source_v4 << 32 | destination_v4).to_be(),
+            secret_v4: std::array::from_fn(|_| random.u32(..)),
+            mask_v4: [source_v4, destination_v4, mask_transport as u32, mask_transport as u32],
             mask_v6: counts.map(|counts| halves(prefix(key.prefix_v6, counts).to_be_bytes())),
-            mask_transport: if key.fields == FlowFields::FiveTuple { !0 } else { 0 },
+            mask_transport,
             mask_macs: [counts[1], counts[0]].map(|counts| if counts { !0 } else { 0 }),
         }
     }
@@ -53,12 +56,25 @@ impl FlowHasher {
         mix(mix(a ^ self.secret[0], b ^ self.secret[1]), self.secret[2]) as u32
     }
 
+    /// Hashes a source, a destination, ports and a protocol, each a little-endian word.
+    ///
+    /// This is UMAC's NH (RFC 4418), under which no two inputs collide for more than one secret in
+    /// 2^32, stirred down to one word. It needs no product wider than vector units have.
+    #[inline(always)]
+    pub(super) fn ipv4_words(&self, words: [u32; 4]) -> u32 {
+        let keyed =
+            |at: usize| u64::from((words[at] & self.mask_v4[at]).wrapping_add(self.secret_v4[at]));
+        let sum = (keyed(0) * keyed(1)).wrapping_add(keyed(2) * keyed(3));
+        let stir = |word: u32| (word ^ word >> 16).wrapping_mul(0x9e37_79b1);
+        let hash = stir(stir(sum as u32).wrapping_add((sum >> 32) as u32));
+        hash ^ hash >> 15
+    }
+
     #[inline(always)]
     pub(crate) fn ipv4(&self, packet: Ipv4<'_>) -> u32 {
-        self.finish(
-            u64::from_ne_bytes(packet.addresses()) & self.mask_v4,
-            packet.transport().0 & self.mask_transport,
-        )
+        let [source, destination] = [packet.source(), packet.destination()].map(u32::from_le_bytes);
+        let transport = packet.transport().0;
+        self.ipv4_words([source, destination, transport as u32, (transport >> 32) as u32])
     }
 
     #[inline(always)]
@@ -105,10 +121,7 @@ impl FlowHasher {
     }
 
     fn link_layer(&self, frame: &[u8]) -> u32 {
-        let mac = |at| {
-            bytes_at(frame, at)
-                .map_or(0, |[a, b, c, d, e, f]| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]))
-        };
+        let mac = |at| bytes_at(frame, at).map_or(0, ethernet::word);
         let ethertype = u64::from(ethernet::ethertype(frame).unwrap_or(0)) & self.mask_transport;
         self.finish(mac(0) & self.mask_macs[0], mac(6) & self.mask_macs[1] | ethertype << 48)
     }
