@@ -11,7 +11,7 @@ DURATION := 600
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run contests test test-routes test-vfio soak fuzz papers ns2 bench lint
+.PHONY: help build deb run contests test test-routes test-vfio soak fuzz papers ns2 bench microbench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -33,7 +33,7 @@ contests: build ## Run the real-TCP contests, and print each figure against its 
 	@"$(AS_ROOT)" $(FAIRWAY) contests $(ARGS)
 
 test: ## Run every test
-	@scripts/setup.sh build lab routing deb test ns2
+	@scripts/setup.sh build lab routing deb test ns2 bench
 	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
@@ -64,6 +64,10 @@ ns2: build ## Check the simulator against ns-2
 bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench
 	@"$(AS_ROOT)" $(FAIRWAY) bench $(ARGS)
+
+microbench: ## Time each step of the packet path, and each discipline, alone
+	@scripts/setup.sh build
+	$(CARGO) bench --bench packet_path --bench disciplines -- $(ARGS)
 
 lint: ## Check formatting, clippy, and the shell and Python scripts
 	@scripts/setup.sh build lint

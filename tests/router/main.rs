@@ -1,5 +1,6 @@
 //! End-to-end tests of `fairway run` on DPDK's virtual devices. They need root.
 
+mod bench;
 mod bridge;
 mod disciplines;
 mod generators;

@@ -4,6 +4,7 @@
 //! take turns, since only figures from the same minute on the same machine can be compared.
 
 mod cases;
+mod command;
 mod peers;
 mod results;
 mod telemetry;
@@ -17,8 +18,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use self::command::Rig;
 pub use self::results::Results;
-use self::turn::Rig;
+use self::turn::Turn;
 use crate::lab::Interrupted;
 
 /// What to measure.
@@ -38,17 +40,18 @@ pub fn run(options: &Options, fairway: &Path, stop: &AtomicBool) -> Result<Resul
     let rig = Rig::new(fairway)?;
     let progress = ProgressBar::new((options.rounds * cases.len()) as u64)
         .with_style(ProgressStyle::with_template("{bar:40} {pos}/{len} {msg}")?);
-    let mut turns = vec![Vec::new(); cases.len()];
-    for _ in 0..options.rounds {
-        for (case, turns) in cases.iter().zip(&mut turns) {
+    let mut turns = vec![Vec::<Turn>::new(); cases.len()];
+    for round in 0..options.rounds {
+        for (index, case) in cases.iter().enumerate() {
             if stop.load(Ordering::Relaxed) {
                 return Err(Interrupted.into());
             }
             progress.set_message(case.name.clone());
-            turns.push(
-                rig.measure(case, options.duration)
-                    .with_context(|| format!("case {}", case.name))?,
-            );
+            // What a core takes in is what it is offered, so half of its unshaped rate is overload.
+            let unshaped = case.overloads().and_then(|name| cases::position(&cases, name));
+            let shaped_pps = unshaped.map(|unshaped| turns[unshaped][round].received / 2.0);
+            let turn = turn::measure(&rig, case, shaped_pps, options.duration);
+            turns[index].push(turn.with_context(|| format!("case {}", case.name))?);
             progress.inc(1);
         }
     }

@@ -1,17 +1,23 @@
 //! Medians and ratios.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
-use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
-use super::cases::Case;
+use super::cases::{self, Case};
 use super::turn::Turn;
+use crate::report::{Plot, Table};
+
+/// 10 GbE at the smallest frame.
+const LINE_RATE_MPPS: f64 = 14.88;
+const PLOTTED: [&str; 6] = ["rte_sched-pool", "l3fwd", "l3fwd-pool", "droptail", "may", "fair"];
 
 /// What the benchmark measured. It displays as a table.
 #[derive(Debug, Serialize)]
 pub struct Results {
     cpu: String,
+    cpu_mhz: Option<f64>,
     cases: Vec<Row>,
 }
 
@@ -22,79 +28,116 @@ struct Row {
     mpps: f64,
     mpps_min: f64,
     mpps_max: f64,
+    /// For each packet taken in, the replay's own work included.
+    cycles: Option<f64>,
     sent_mpps: f64,
     /// Sent, counting frames as captured.
     sent_gbps: f64,
-    against: &'static str,
-    /// The median of each round's ratio, which cancels the machine's slow drift.
-    ratio: f64,
+    /// Under overload, the share of the shaped rate that was sent.
+    link_use: Option<f64>,
+    /// To each peer, the median of each round's ratio, which cancels the machine's slow drift.
+    ratios: BTreeMap<&'static str, f64>,
 }
 
-fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
-    values
+    Some(values[values.len().checked_sub(1)? / 2].midpoint(values[values.len() / 2]))
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let values = sorted(values);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
-}
-
+/// What the last core says, which is the one that is measured.
 fn cpu_info(key: &str) -> Option<String> {
     let info = std::fs::read_to_string("/proc/cpuinfo").ok()?;
-    info.lines().find_map(|line| Some(line.strip_prefix(key)?.split_once(": ")?.1.to_owned()))
+    info.lines().rev().find_map(|line| Some(line.strip_prefix(key)?.split_once(": ")?.1.to_owned()))
 }
 
 impl Results {
-    /// `turns` has at least one turn for each case.
+    /// `turns` has as many turns for each case.
     pub(super) fn new(cases: &[Case], turns: &[Vec<Turn>]) -> Self {
+        let cpu_mhz = cpu_info("cpu MHz").and_then(|mhz| mhz.parse::<f64>().ok());
         let row = |(case, own): (&Case, &Vec<Turn>)| {
-            let peer = cases
-                .iter()
-                .position(|peer| peer.name == case.against)
-                .map_or(own, |peer| &turns[peer]);
-            let mpps = sorted(own.iter().map(|turn| turn.received / 1e6));
-            let sent_mpps = median(own.iter().map(|turn| turn.sent / 1e6));
+            let ratio = |&name| {
+                let pairs = own.iter().zip(&turns[cases::position(cases, name)?]);
+                Some((name, median(pairs.map(|(own, peer)| own.received / peer.received))?))
+            };
+            let rates = || own.iter().map(|turn| turn.received / 1e6);
+            let mpps = median(rates()).unwrap_or(0.0);
+            let sent_mpps = median(own.iter().map(|turn| turn.sent / 1e6)).unwrap_or(0.0);
             Row {
                 name: case.name.clone(),
-                mpps: median(mpps.iter().copied()),
-                mpps_min: mpps[0],
-                mpps_max: mpps[mpps.len() - 1],
+                mpps,
+                mpps_min: rates().fold(mpps, f64::min),
+                mpps_max: rates().fold(mpps, f64::max),
+                cycles: cpu_mhz.map(|mhz| mhz / mpps),
                 sent_mpps,
                 sent_gbps: sent_mpps * case.traffic.frame_len as f64 * 8e-3,
-                against: case.against,
-                ratio: median(own.iter().zip(peer).map(|(own, peer)| own.received / peer.received)),
+                link_use: median(own.iter().filter_map(|turn| Some(turn.sent / turn.shaped?))),
+                ratios: case.against.iter().filter_map(ratio).collect(),
             }
         };
-        Self {
-            cpu: cpu_info("model name").unwrap_or_default(),
-            cases: cases.iter().zip(turns).map(row).collect(),
-        }
+        let cpu = cpu_info("model name").unwrap_or_default();
+        Self { cpu, cpu_mhz, cases: cases.iter().zip(turns).map(row).collect() }
+    }
+
+    /// The main cases as bars, beside the line rate of 10 GbE.
+    pub fn plot(&self) -> Plot {
+        let rows =
+            PLOTTED.iter().filter_map(|&name| self.cases.iter().find(|row| row.name == name));
+        let rows: Vec<_> = rows.collect();
+        Plot::new("Routed IPv4 on one core, 60-byte frames, 10,000 flows", "", "Mpps")
+            .categories(rows.iter().map(|row| &row.name))
+            .bars("taken in", rows.iter().map(|row| row.mpps))
+            .reference("10 GbE", [-0.5, rows.len() as f64 - 0.5].map(|x| (x, LINE_RATE_MPPS)))
     }
 }
 
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut table = Table::new();
-        table.load_preset(presets::NOTHING);
-        table.set_header(["case", "Mpps in", "spread", "Mpps out", "Gbit/s out", "ratio", "to"]);
+        let mut table = Table::new(["Case", "Mpps in", "Spread", "Cycles", "Gbit/s out", "Ratios"]);
         for row in &self.cases {
-            table.add_row([
+            let ratios = row.ratios.iter().map(|(peer, ratio)| format!("{ratio:.2} x {peer}"));
+            let link_use = row.link_use.map(|share| format!("link {:.1}% full", share * 100.0));
+            table.row([
                 row.name.clone(),
-                format!("{:.2}", row.mpps),
+                format!("{:.1}", row.mpps),
                 format!("{:.1}-{:.1}", row.mpps_min, row.mpps_max),
-                format!("{:.2}", row.sent_mpps),
+                row.cycles.map(|cycles| format!("{cycles:.0}")).unwrap_or_default(),
                 format!("{:.1}", row.sent_gbps),
-                format!("{:.2}", row.ratio),
-                row.against.to_owned(),
+                ratios
+                    .chain(link_use)
+                    .map(|ratio| format!("({ratio})"))
+                    .collect::<Vec<_>>()
+                    .join(" "),
             ]);
         }
-        table
-            .column_iter_mut()
-            .skip(1)
-            .take(5)
-            .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
-        write!(f, "One core of {}\n{}", self.cpu, table.trim_fmt())
+        let clock = self.cpu_mhz.map(|mhz| format!(" at {:.1} GHz", mhz / 1e3)).unwrap_or_default();
+        write!(f, "{}{clock}\n{table}", self.cpu)?;
+        if let Some(fair) = self.cases.iter().find(|row| row.name == "fair") {
+            let verdict = if fair.mpps >= LINE_RATE_MPPS { "passes" } else { "does not reach" };
+            write!(
+                f,
+                "\nWith fair, one core {verdict} {LINE_RATE_MPPS} Mpps, which is 10 GbE at the smallest frame."
+            )?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_ratio_is_the_median_of_each_round_not_the_ratio_of_medians() {
+        let cases = cases::select(&["testpmd".to_owned()]).unwrap();
+        let turns = |rates: [f64; 3]| {
+            rates.map(|mpps| Turn { received: mpps * 1e6, sent: 0.0, shaped: None }).to_vec()
+        };
+        let results = Results::new(&cases, &[turns([10.0, 40.0, 90.0]), turns([5.0, 40.0, 30.0])]);
+        let row = &results.cases[0];
+        assert_eq!(
+            (row.mpps_min, row.mpps, row.mpps_max, row.ratios["l3fwd"]),
+            (10.0, 40.0, 90.0, 2.0)
+        );
     }
 }

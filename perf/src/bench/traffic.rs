@@ -1,33 +1,98 @@
-//! The captures that are replayed.
+//! The captures that are replayed, and the routes that they need.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use crate::rig::{Datagram, pcap};
 
-/// UDP flows to 198.18.1.0/24, which `l3fwd`'s built-in table sends to its second port.
+const NEIGHBORS: u32 = 250;
+const BENCHMARK_V4: u32 = Ipv4Addr::new(198, 18, 0, 0).to_bits();
+const DOCUMENTATION_V6: u128 = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0).to_bits();
+
+/// UDP flows, taking turns.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Traffic {
+    pub(super) ipv6: bool,
     pub(super) flows: u32,
+    /// The length of the capture. The replay itself slows down once that is out of cache.
+    pub(super) frames: u32,
     pub(super) frame_len: usize,
+    /// With none, flows go to the hosts of one subnet behind a gateway. Else each goes to a random route.
+    pub(super) routes: u32,
 }
 
 impl Traffic {
-    fn frame(&self, flow: u32) -> Vec<u8> {
-        let from =
-            (Ipv4Addr::new(198, 19, (flow >> 8) as u8, flow as u8), 1024 + (flow >> 16) as u16);
-        let to = (Ipv4Addr::new(198, 18, 1, (1 + flow % 250) as u8), 9);
-        Datagram { len: self.frame_len, ..Datagram::new(from.into(), to.into()) }.frame()
+    fn address(&self, subnet: u32, host: u32) -> IpAddr {
+        if self.ipv6 {
+            Ipv6Addr::from_bits(DOCUMENTATION_V6 | u128::from(subnet) << 64 | u128::from(host))
+                .into()
+        } else {
+            Ipv4Addr::from_bits(BENCHMARK_V4 | subnet << 8 | host).into()
+        }
     }
 
-    /// The capture in `directory`, with one frame a flow. It is written on first use.
+    fn neighbor(&self, index: u32) -> IpAddr {
+        self.address(1, 1 + index % NEIGHBORS)
+    }
+
+    /// A route's address and length.
+    ///
+    /// IPv6 routes are /52s of the documentation prefix. IPv4's benchmarking range is too small
+    /// for that: it holds host routes, which take the traffic, and the rest are /24s elsewhere.
+    fn route(&self, index: u32) -> (IpAddr, u8) {
+        match index.checked_sub(self.reachable_routes()) {
+            None if self.ipv6 => (self.address((index + 1) << 12, 0), 52),
+            None => (self.address(2 + (index >> 8), index & 0xff), 32),
+            Some(beyond) => (Ipv4Addr::from_bits((32 << 24) + (beyond << 8)).into(), 24),
+        }
+    }
+
+    fn reachable_routes(&self) -> u32 {
+        if self.ipv6 { self.routes } else { self.routes.min(510 << 8) }
+    }
+
+    fn frame(&self, flow: u32) -> Vec<u8> {
+        let scattered = flow.wrapping_mul(0x9e37_79b9).rotate_left(15).wrapping_mul(0x85eb_ca6b);
+        let to = match scattered.checked_rem(self.reachable_routes()) {
+            Some(route) => self.route(route).0,
+            None => self.address(2, 1 + flow % 250),
+        };
+        let from = (self.address(0, 2 + flow % 250), 1024 + (flow / 250) as u16);
+        Datagram { len: self.frame_len, ..Datagram::new(from.into(), (to, 9).into()) }.frame()
+    }
+
+    /// The capture in `directory`, which is written on first use.
     pub(super) fn capture(&self, directory: &Path) -> Result<PathBuf> {
-        let path = directory.join(format!("{}x{}.pcap", self.flows, self.frame_len));
+        let Self { ipv6, flows, frames, frame_len, routes } = *self;
+        let path = directory.join(format!("{ipv6}-{flows}-{frames}-{frame_len}-{routes}.pcap"));
         if !path.exists() {
-            pcap::write(&path, (0..self.flows).map(|flow| self.frame(flow)))?;
+            pcap::write(&path, (0..frames).map(|frame| self.frame(frame % flows)))?;
         }
         Ok(path)
+    }
+
+    /// The `neighbor` and `route` keys of the router file.
+    pub(super) fn routing(&self) -> String {
+        let neighbor = |index| {
+            format!("{{address='{}',mac='02:00:00:00:01:{index:02x}'}},\n", self.neighbor(index))
+        };
+        let route = |index| {
+            let (address, len) = self.route(index);
+            format!("{{to='{address}/{len}',via='{}'}},\n", self.neighbor(index))
+        };
+        let neighbors: String = (0..NEIGHBORS).map(neighbor).collect();
+        let routes = match self.routes {
+            0 => {
+                let (subnet, len) = (self.address(2, 0), if self.ipv6 { 64 } else { 24 });
+                format!("{{to='{subnet}/{len}',via='{}'}}", self.neighbor(0))
+            }
+            many => (0..many).map(route).collect(),
+        };
+        format!(
+            "neighbor = [{neighbors}]
+route = [{routes}]"
+        )
     }
 }

@@ -1,0 +1,114 @@
+//! The command line, and the files, that start each contender.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use super::cases::{Case, Peer, Program, Router};
+use super::peers;
+use crate::rig::share_cores;
+
+pub(super) const PREFIX: &str = "bench";
+const SINK: &str = "net_null1,no-rx=1";
+/// Above what a core can send, so that the shaper does its work and holds nothing back.
+const AMPLE_BITS_PER_SEC: f64 = 400e9;
+/// Preamble, gap and checksum, which the shaper charges.
+const FRAMING: usize = 24;
+
+pub(super) struct Rig {
+    fairway: PathBuf,
+    directory: TempDir,
+    core: usize,
+    second_core: Option<usize>,
+}
+
+impl Rig {
+    pub(super) fn new(fairway: &Path) -> Result<Self> {
+        let (core, others) = share_cores()?;
+        let second_core = (0..core).rev().find(|&other| others.is_set(other) == Ok(true));
+        Ok(Self { fairway: fairway.to_owned(), directory: TempDir::new()?, core, second_core })
+    }
+
+    fn file(&self, name: &str, text: &str) -> Result<PathBuf> {
+        let path = self.directory.path().join(name);
+        fs::write(&path, text)?;
+        Ok(path)
+    }
+
+    /// `shaped` is the packets a second that Fairway's shaper is to pass, if not all.
+    pub(super) fn command(&self, case: &Case, shaped: Option<f64>) -> Result<Command> {
+        let capture = case.traffic.capture(self.directory.path())?;
+        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
+        match &case.program {
+            Program::Peer { peer, same_pool } => self.peer(*peer, *same_pool, &source),
+            Program::Fairway(router) => {
+                let bits = ((case.traffic.frame_len + FRAMING) * 8) as f64;
+                let rate = shaped.map_or(AMPLE_BITS_PER_SEC, |packets| packets * bits);
+                let text = self.router_file(case, router, &source, rate)?;
+                let mut command = Command::new(&self.fairway);
+                command.arg("run").arg(self.file("router.toml", &text)?);
+                Ok(command)
+            }
+        }
+    }
+
+    fn peer(&self, peer: Peer, same_pool: bool, source: &str) -> Result<Command> {
+        let (directory, core) = (self.directory.path(), self.core);
+        let (program, lcores, own) = match peer {
+            // Its first core only takes commands, and sleeps.
+            Peer::Testpmd => (
+                "dpdk-testpmd".into(),
+                format!("0@{core},1@{core}"),
+                "--forward-mode=io --auto-start --burst=64 --total-num-mbufs=32768 --no-flush-rx --no-mlockall".to_owned(),
+            ),
+            // The size of its pool follows from that of its rings, and must hold the capture.
+            Peer::L3fwd => (
+                peers::l3fwd(directory)?,
+                format!("1@{core}"),
+                "-p 3 -P --parse-ptype --lookup=lpm --config=(0,0,1),(1,0,1) --rx-queue-size=8192 \
+                 --rule_ipv4=rules4 --rule_ipv6=rules6".to_owned(),
+            ),
+            Peer::Sched => (peers::sched(directory)?, format!("1@{core}"), String::new()),
+        };
+        self.file("rules4", "R198.18.2.0/24 1\n")?;
+        self.file("rules6", "R2001:0db8:0000:0002:0000:0000:0000:0000/64 1\n")?;
+        let mut command = Command::new(program);
+        command.current_dir(directory).args(["--no-huge", "-m", "1500", "--no-pci", "--no-shconf"]);
+        command.args([
+            "--file-prefix",
+            PREFIX,
+            "--lcores",
+            &lcores,
+            "--vdev",
+            source,
+            "--vdev",
+            SINK,
+        ]);
+        command.arg("--").args(own.split_whitespace());
+        if same_pool {
+            command.env("LD_PRELOAD", peers::pool(directory)?);
+        }
+        Ok(command)
+    }
+
+    fn router_file(&self, case: &Case, router: &Router, source: &str, rate: f64) -> Result<String> {
+        let mut workers = vec![self.core];
+        if router.two_workers {
+            workers.push(self.second_core.context("this case needs two cores")?);
+        }
+        let socket = self.directory.path().join("control.sock");
+        let (routing, egress) = (case.traffic.routing(), &router.egress);
+        Ok(format!(
+            "socket = {socket:?}\nworkers = {workers:?}\nidle = 'poll'\n\
+             eal.args = ['--file-prefix', '{PREFIX}']\nlinux.enabled = false\n{routing}\n\
+             [[port]]\nname = 'in'\ndevice = {source:?}\nmac = '02:00:00:00:00:01'\n\
+             addresses = ['198.18.0.1/24', '2001:db8::1/64']\negress.limit = 1024\n\
+             [[port]]\nname = 'out'\ndevice = '{SINK}'\n\
+             addresses = ['198.18.1.254/24', '2001:db8:0:1::ffff/64']\n\
+             [port.egress]\nrate = '{rate:.0}bit'\n{egress}\n"
+        ))
+    }
+}
