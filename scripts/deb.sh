@@ -41,7 +41,7 @@ if ! [[ $libraries =~ librte-eal([0-9]+) ]]; then
     exit 1
 fi
 # DPDK loads its drivers at run time, so no tool can see that they are needed.
-drivers=$(printf "librte-%s${BASH_REMATCH[1]}, " mempool-ring bus-pci bus-vdev net-{af-packet,null,pcap,ring})
+drivers=$(printf "librte-%s${BASH_REMATCH[1]}, " mempool-{ring,stack} bus-pci bus-vdev net-{af-packet,null,pcap,ring})
 version=$("$binary" --version) architecture=$(dpkg --print-architecture)
 version=${version#fairway }
 

@@ -4,7 +4,7 @@ set -euo pipefail
 
 scripts=$(dirname "$0")
 
-# libdpdk-dev depends on every driver, the virtual devices and the ring mempool among them.
+# libdpdk-dev depends on every driver, the virtual devices and the mempools among them.
 declare -A packages=(
     [build]="build-essential pkg-config libdpdk-dev libclang-dev"
     [lab]="dpdk iproute2 ethtool iputils-ping"

@@ -61,7 +61,9 @@ impl Link {
     /// The bytes charged for a frame of `len` bytes.
     #[inline]
     pub fn charge(&self, len: u16) -> u16 {
-        len.saturating_add(self.overhead).max(self.mpu)
+        // One bound on `len` each way, which a burst's loop works out once.
+        len.max(self.mpu.saturating_sub(self.overhead)).min(u16::MAX - self.overhead)
+            + self.overhead
     }
 
     /// Whether the queue is measured in bytes, as it is when `limit` is a size or a time.

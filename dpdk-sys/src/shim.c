@@ -101,7 +101,10 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 					node, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
 	if (pool == NULL)
 		return NULL;
-	code = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	/* Last in, first out: the buffers in use are then as few as the queues need, and warm. */
+	code = rte_mempool_set_ops_byname(pool, "stack", NULL);
+	if (code < 0)
+		code = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
 	if (code == 0) {
 		rte_pktmbuf_pool_init(pool, &private);
 		code = packed ? populate_packed(pool) : rte_mempool_populate_default(pool);

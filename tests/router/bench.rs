@@ -17,9 +17,9 @@ fn each_kind_of_contender_is_measured() {
     let names: Vec<_> = cases.iter().map(|case| case["name"].as_str().unwrap()).collect();
     assert_eq!(
         names,
-        ["testpmd", "rte_sched-pool", "l3fwd", "l3fwd-pool", "fair", "fair-overload"]
+        ["testpmd", "rte_sched", "rte_sched-pool", "l3fwd", "l3fwd-pool", "fair", "fair-overload"]
     );
-    assert!(cases[4]["ratios"]["rte_sched-pool"].as_f64().unwrap() > 0.0);
-    assert!(cases[5]["link_use"].as_f64().unwrap() > 0.0);
+    assert!(cases[5]["ratios"]["rte_sched-pool"].as_f64().unwrap() > 0.0);
+    assert!(cases[6]["link_use"].as_f64().unwrap() > 0.0);
     assert!(std::fs::read_to_string(plot).unwrap().contains("l3fwd-pool"));
 }

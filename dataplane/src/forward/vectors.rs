@@ -153,8 +153,8 @@ fn pass(
     let chosen = vectors.choose(count, egress, forwarder.ports);
     let (vectors, out, from) = (&*vectors, &mut by_port[egress.port], ethernet::word(egress.mac));
     if chosen.count_ones() as usize == burst.len() {
-        let packets = burst.drain(..).zip(0..BURST);
-        out.extend(packets.map(move |(mbuf, lane)| vectors.rewrite(lane, mbuf, from)));
+        let packets = burst.drain(..).enumerate();
+        out.extend(packets.map(move |(lane, mbuf)| vectors.rewrite(lane, mbuf, from)));
         return vectors.columns.plain_len[..count].iter().sum::<u32>() as usize;
     }
     let (mut unseen, mut unsent, mut bytes) = (chosen, chosen, 0);

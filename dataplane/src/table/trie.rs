@@ -4,7 +4,6 @@
 //! block (DIR-24-8, carried on for IPv6). Every change is one store to one entry, and a block is
 //! full before anything points to it. So a reader gets the old answer or the new, and never a third.
 
-use std::hint::select_unpredictable;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -49,7 +48,7 @@ impl Trie {
     pub(crate) fn lookup<const N: usize>(&self, addresses: &[[u8; N]], hops: &mut [u32]) {
         let (entries, default) = (&*self.entries, self.default.load(Acquire));
         let root = &entries[..ROOT];
-        for (address, hop) in addresses.iter().zip(hops) {
+        for (address, hop) in addresses.iter().zip(hops.iter_mut()) {
             let first = u32::from_be_bytes([address[0], address[1], address[2], address[3]]);
             let mut entry = root[(first >> 8) as usize].load(Acquire);
             for &byte in &address[3..] {
@@ -58,8 +57,12 @@ impl Trie {
                 }
                 entry = entries[(entry ^ POINTER) as usize + usize::from(byte)].load(Acquire);
             }
+            *hop = entry;
+        }
+        // Apart, since here it is vector code, and in the loop above it would be a branch.
+        for hop in hops.iter_mut().take(addresses.len()) {
             // A match has a length above its hop, so it is the larger.
-            *hop = select_unpredictable(entry > default, entry, default) & HOP;
+            *hop = default.max(*hop) & HOP;
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::report::{Plot, Table};
 
 /// 10 GbE at the smallest frame.
 const LINE_RATE_MPPS: f64 = 14.88;
-const PLOTTED: [&str; 6] = ["rte_sched-pool", "l3fwd", "l3fwd-pool", "droptail", "may", "fair"];
+const PLOTTED: [&str; 6] = ["rte_sched", "l3fwd", "l3fwd-pool", "droptail", "may", "fair"];
 
 /// What the benchmark measured. It displays as a table.
 #[derive(Debug, Serialize)]
