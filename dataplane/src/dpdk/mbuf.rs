@@ -97,7 +97,7 @@ impl Mbuf {
         prefetch(self.data());
     }
 
-    /// Starts loading what a driver reads to send and free it, after a long queue or another core.
+    /// Starts loading what a driver reads to send and free it, which goes cold in a long queue.
     #[inline(always)]
     pub(crate) fn prefetch_head(&self) {
         let head = self.0.as_ptr().cast::<u8>();

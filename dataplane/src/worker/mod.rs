@@ -153,7 +153,6 @@ impl Worker {
             }
             let Some(label) = self.own.unsorted.receive(&mut self.burst) else { break };
             moved += self.burst.len();
-            self.burst.iter().for_each(Mbuf::prefetch_head);
             self.forward(label.from_port);
         }
         for _ in 0..self.own.sorted.workers() {
@@ -161,7 +160,6 @@ impl Worker {
             let packets = &mut self.sorted.by_port[0];
             let Some(label) = self.own.sorted.receive(packets) else { break };
             moved += packets.len();
-            packets.iter().for_each(|packet| packet.handle.prefetch_head());
             self.counters[label.from_port].packets += packets.len() as u64;
             if let Some(outlet) = &mut self.own.outlets[label.to_port] {
                 outlet.enqueue(packets, self.now, &mut self.trash);
