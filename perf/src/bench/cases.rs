@@ -71,6 +71,10 @@ fn all() -> Vec<Case> {
     let pooled = |peer| Program::Peer { peer, same_pool: true };
     let fairway = |name| Program::Fairway(router(name));
     let overloaded = |name| Program::Fairway(Router { overloaded: true, ..router(name) });
+    let short_queue = |name| {
+        let egress = format!("limit = 256\n{}", router(name).egress);
+        Program::Fairway(Router { egress, overloaded: true, two_workers: false })
+    };
     let two_workers = Program::Fairway(Router { two_workers: true, ..router(Fair) });
     let ipv6 = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
     let large = Traffic { frame_len: 1000, ..SMALLEST };
@@ -88,6 +92,7 @@ fn all() -> Vec<Case> {
         Case::new("droptail", fairway(DropTail), SMALLEST, &l3fwds),
         Case::new("may", fairway(May), SMALLEST, &l3fwds),
         Case::new("may-overload", overloaded(May), SMALLEST, &["may"]),
+        Case::new("may-overload-256", short_queue(May), SMALLEST, &["may"]),
         Case::new(
             "fair",
             fairway(Fair),
@@ -95,6 +100,7 @@ fn all() -> Vec<Case> {
             &["l3fwd", "l3fwd-pool", "rte_sched", "rte_sched-pool"],
         ),
         Case::new("fair-overload", overloaded(Fair), SMALLEST, &["fair"]),
+        Case::new("fair-overload-256", short_queue(Fair), SMALLEST, &["fair"]),
         Case::new("fair-2-workers", two_workers, SMALLEST, &["fair"]),
         Case::new("fair-1M-frames", fairway(Fair), long, &["fair"]),
         Case::new("fair-1M-flows", fairway(Fair), many, &["fair", "fair-1M-frames"]),
