@@ -48,4 +48,5 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 /* An mbuf that claims `len` bytes, or as many as it holds. NULL if the pool is empty. */
 struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len);
 void fw_mbuf_free(struct rte_mbuf *mbuf);
+int fw_mbuf_chain(struct rte_mbuf *head, struct rte_mbuf *tail);
 int fw_mbuf_linearize(struct rte_mbuf *mbuf);

@@ -84,6 +84,18 @@ impl Mbuf {
         write(self.bytes_mut()).map(|len| self.truncate(len))
     }
 
+    /// Makes a chain, as a NIC that scatters a frame does.
+    #[cfg(test)]
+    pub(crate) fn followed_by(self, tail: Self) -> Self {
+        let tail = std::mem::ManuallyDrop::new(tail);
+        // SAFETY: we own both, and the head now owns the tail.
+        assert_eq!(
+            unsafe { sys::fw_mbuf_chain(self.0.as_ptr().cast(), tail.0.as_ptr().cast()) },
+            0
+        );
+        self
+    }
+
     /// Gathers a chain into its first segment. Returns whether it fitted.
     #[cold]
     pub(crate) fn linearize(&mut self) -> bool {

@@ -242,6 +242,13 @@ impl Worker {
         }
     }
 
+    /// Forwards `frames` as if `port` had received them.
+    #[cfg(test)]
+    pub(crate) fn inject(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
+        self.burst.append(frames);
+        self.forward(port);
+    }
+
     /// The time of this turn.
     pub(crate) fn now(&self) -> Nanos {
         self.now

@@ -16,12 +16,23 @@ const CRAWL: &str = "rate = '1kbit'\nlimit = 1000\ndiscipline = 'fq_codel'\nfq_c
 
 #[test]
 fn fifty_reloads_under_traffic_lose_and_reorder_nothing() {
-    let star = Star::new("rate = '40Mbit'");
+    reload_fifty_times("");
+}
+
+#[test]
+fn fifty_reloads_with_two_workers_lose_and_reorder_nothing() {
+    reload_fifty_times("workers = [0, 1]");
+}
+
+fn reload_fifty_times(workers: &str) {
+    let file = |egress: &str| format!("{workers}\n{}", config(egress));
+    let star = Star::of(Path::new(FAIRWAY), &file("rate = '40Mbit'"));
     let (stream, bystander) = (star.stream(WAN), star.stream(SIDE));
     let reloads = || {
         for (round, discipline) in (0..50).zip(DisciplineName::ALL.iter().cycle()) {
             let (rate, sent) = (1000 - 13 * round, star.wan()["tx_packets"].clone());
-            let said = star.reload(&format!("rate = '{rate}M'\ndiscipline = '{discipline}'"));
+            star.write(&file(&format!("rate = '{rate}M'\ndiscipline = '{discipline}'")));
+            let said = star.order("reload");
             assert!(said.starts_with("port \"wan\"") && said.lines().count() == 1, "{said}");
             let wan = star.until(|wan| wan["tx_packets"] != sent);
             assert_eq!(wan["rate_bps"], rate * 1_000_000);
