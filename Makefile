@@ -67,7 +67,7 @@ bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 
 microbench: ## Time each step of the packet path, and each discipline, alone
 	@scripts/setup.sh build
-	$(CARGO) bench --bench packet_path --bench disciplines -- $(ARGS)
+	$(CARGO) bench -p aqm -p dataplane --bench packet_path --bench disciplines -- $(ARGS)
 
 lint: ## Check formatting, clippy, and the shell and Python scripts
 	@scripts/setup.sh build lint
