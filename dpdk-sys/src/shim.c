@@ -94,15 +94,18 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 				   int node, int packed)
 {
 	struct rte_pktmbuf_pool_private private = {.mbuf_data_room_size = room};
+	unsigned size = sizeof(struct rte_mbuf) + room, flags = packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0;
 	struct rte_mempool *pool;
 	int code;
 
-	pool = rte_mempool_create_empty(name, buffers, sizeof(struct rte_mbuf) + room, cache, sizeof(private),
-					node, packed ? RTE_MEMPOOL_F_NO_IOVA_CONTIG : 0);
+	/* A buffer that fills a page with its header is meant to keep to that page. */
+	if (size + RTE_CACHE_LINE_SIZE == RTE_PGSIZE_4K)
+		flags |= RTE_MEMPOOL_F_NO_SPREAD;
+	pool = rte_mempool_create_empty(name, buffers, size, cache, sizeof(private), node, flags);
 	if (pool == NULL)
 		return NULL;
 	/* Last in, first out: the buffers in use are then as few as the queues need, and warm. */
-	code = rte_mempool_set_ops_byname(pool, "stack", NULL);
+	code = packed ? rte_mempool_set_ops_byname(pool, "stack", NULL) : -1;
 	if (code < 0)
 		code = rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
 	if (code == 0) {

@@ -11,6 +11,9 @@ const AF_PACKET_SLOT_HEADER: u16 = 80;
 /// Only the transmit ring is used; see `interface`.
 const AF_PACKET_SLOTS: u32 = 512;
 const AF_XDP_RING_BUFFERS: usize = 2 * 2048;
+/// Makes a buffer fill one page with its headers. net_af_xdp shows the kernel a pool as if it had no
+/// gaps, so that the last buffers of any other are out of its reach, and none may cross a page.
+const AF_XDP_ROOM: u16 = 4096 - 64 - 128 - 128;
 /// Many NICs count their buffers in kibibytes.
 const ROOM_STEP: u16 = 1024;
 
@@ -20,6 +23,9 @@ fn number(device: &Device, key: &str) -> Option<u16> {
 
 /// The buffer that holds any frame that the port's device may write.
 pub(super) fn frame_room(port: &Port) -> u16 {
+    if port.device.is_virtual("af_xdp") {
+        return AF_XDP_ROOM;
+    }
     let frame = port.mtu + (ethernet::HEADER_LEN + ethernet::MOST_TAGS * ethernet::TAG_LEN) as u16;
     let room = (frame + AF_PACKET_SLOT_HEADER).next_multiple_of(ROOM_STEP).max(2 * ROOM_STEP);
     // net_af_packet fills a buffer up to its slot size, and net_null claims its `size`, both unchecked.
@@ -47,9 +53,11 @@ pub(super) fn devargs(port: &Port) -> String {
     devargs
 }
 
-/// Whether only the CPU touches the device's buffers, so that they need not keep to one page.
-pub(super) fn copies_frames(device: &Device) -> bool {
-    ["af_packet", "null", "pcap", "ring", "tap"].iter().any(|driver| device.is_virtual(driver))
+/// Whether the device takes buffers from outside DPDK's memory.
+pub(super) fn takes_packed_buffers(device: &Device) -> bool {
+    ["af_packet", "af_xdp", "null", "pcap", "ring", "tap"]
+        .iter()
+        .any(|driver| device.is_virtual(driver))
 }
 
 /// Whether the driver reports 1500 and yet carries whatever its kernel interface does.

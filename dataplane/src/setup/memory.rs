@@ -85,7 +85,7 @@ impl Demand {
             shape: BufferShape {
                 frame_room,
                 packed: !plan.needs_huge_pages()
-                    && plan.ports.iter().all(|port| drivers::copies_frames(&port.device)),
+                    && plan.ports.iter().all(|port| drivers::takes_packed_buffers(&port.device)),
             },
             in_devices: plan.ports.iter().map(in_device).collect(),
             queue_slots: plan.ports.iter().map(|port| slots(port).max(headroom)).collect(),
