@@ -160,6 +160,6 @@ mod tests {
                     .is_none_or(|name| position(&selected, name) < position(&selected, &case.name))
             );
         }
-        assert!(select(&["fare".to_owned()]).unwrap_err().to_string().contains("fair"));
+        assert!(select(&["faiir".to_owned()]).unwrap_err().to_string().contains("fair"));
     }
 }
