@@ -89,10 +89,8 @@ impl Mbuf {
     pub(crate) fn followed_by(self, tail: Self) -> Self {
         let tail = std::mem::ManuallyDrop::new(tail);
         // SAFETY: we own both, and the head now owns the tail.
-        assert_eq!(
-            unsafe { sys::fw_mbuf_chain(self.0.as_ptr().cast(), tail.0.as_ptr().cast()) },
-            0
-        );
+        let code = unsafe { sys::fw_mbuf_chain(self.0.as_ptr().cast(), tail.0.as_ptr().cast()) };
+        assert_eq!(code, 0);
         self
     }
 
