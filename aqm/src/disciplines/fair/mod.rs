@@ -26,6 +26,7 @@ use respite::{Overdraft, Respite};
 use sketch::{Sketch, TICKS_PER_SECOND, Ticks, later};
 use strangers::Strangers;
 
+use crate::batch::{self, BATCH};
 use crate::discipline::{Discipline, Fixed};
 use crate::queue::Queue;
 use crate::{DropReason, Ecn, Link, Nanos, Packet, Parameters};
@@ -33,8 +34,6 @@ use crate::{DropReason, Ecn, Link, Nanos, Packet, Parameters};
 /// The loops are too fast for the control thread, and run once a batch instead.
 pub(crate) type Law = Fixed;
 
-/// A packet for each bit of a word.
-const BATCH: usize = u64::BITS as usize;
 /// A queue this short is not worth overtaking, unless it is at half its target already.
 const SHORT_QUEUE: Nanos = Nanos::from_micros(250);
 /// A flow with no more debt than these bytes cost may still take the express lane.
@@ -94,7 +93,7 @@ impl<H> Fair<H> {
         let oldest = self.lane.open(queue, now, elapsed);
         let mut verdicts = Verdicts::default();
         if terms.shedding > 0.0 && self.rng.f64() < terms.shedding {
-            verdicts.dropped = u64::MAX >> (BATCH - packets.len());
+            verdicts.dropped = batch::all(packets.len());
             return verdicts;
         }
 

@@ -23,8 +23,9 @@ use kernel::Kernel;
 pub(crate) use law::Law;
 use list::{List, tag};
 use penalty_box::PenaltyBox;
-use sampler::{BATCH, Sampler, Tags, Trial, Verdicts, bits};
+use sampler::{Sampler, Tags, Trial, Verdicts, bits};
 
+use crate::batch::BATCH;
 use crate::discipline::Discipline;
 use crate::interval::PERIOD;
 use crate::link::TYPICAL_PACKET;

@@ -6,10 +6,9 @@ use super::config::{Config, Mode, Sampling};
 use super::kernel::{BLOCK, Compare, Job, Keys, keys};
 use super::list::{List, Start, tag};
 use crate::Packet;
+use crate::batch::{self, BATCH};
 use crate::link::TYPICAL_PACKET;
 
-/// The most packets judged at once: one for each bit of a verdict.
-pub(super) const BATCH: usize = 64;
 /// The tags of a batch. The spare place lets each be compared with the next in one even loop.
 pub(super) type Tags = [u32; BATCH + 1];
 
@@ -94,7 +93,7 @@ impl<H> Job for Trial<'_, H> {
 impl<H> Trial<'_, H> {
     #[inline(always)]
     fn everyone(&self) -> u64 {
-        u64::MAX >> (BATCH - self.packets.len())
+        batch::all(self.packets.len())
     }
 
     /// Screens the batch against a shared window, then checks in full the few packets that may match.
