@@ -15,7 +15,7 @@ use crate::DropReason;
 use crate::dpdk::{BURST, Mbuf, push_within_capacity};
 use crate::table::Hops;
 use crate::wire::bytes_at;
-use crate::wire::ethernet::{self, HEADER_LEN, Mac};
+use crate::wire::ethernet::{self, HEADER_LEN};
 
 /// The packets of one family that passed their checks, each with its destination.
 struct Checked<F: Family> {
@@ -111,7 +111,6 @@ fn addressed_type(ingress: &InterfaceFacts, mbuf: &mut Mbuf) -> Result<u16, Drop
     let (Some(ethertype), Some(mac)) = (ethernet::ethertype(frame), bytes_at(frame, 0)) else {
         return Err(DropReason::Truncated);
     };
-    let mac: Mac = mac;
     if mac != ingress.mac {
         // RFC 1812, section 5.3.4: what came as a link-layer broadcast is never forwarded.
         return Err(if ethernet::is_group(&mac) {
