@@ -1,6 +1,7 @@
 //! The router files for TRex and Pktgen forward what the shipped profiles send.
 
 use std::fs;
+use std::net::Ipv4Addr;
 
 use perf::rig::Datagram;
 
@@ -39,6 +40,33 @@ fn pktgen_frames(script: &str) -> Vec<Datagram> {
             greatest("size"),
         )],
         slots => slots.iter().map(|slot| frame(slot[2], slot[5], slot[4], slot[11])).collect(),
+    }
+}
+
+#[test]
+fn pktgen_paces_a_sequence_by_its_own_sizes() {
+    for script in
+        [include_str!("../../perf/pktgen/flood.pkt"), include_str!("../../perf/pktgen/imix.pkt")]
+    {
+        let place = |command| script.rfind(command).unwrap();
+        assert!(place("\nset 0 rate ") > place("\nsequence ").max(place("\nset 0 seq_cnt ")));
+    }
+}
+
+#[test]
+fn pktgen_keeps_every_flow_in_circulation() {
+    const TX_RING: u32 = 1024;
+    for (script, flows) in [
+        (include_str!("../../perf/pktgen/smallest.pkt"), 256),
+        (include_str!("../../perf/pktgen/many_flows.pkt"), 10_000),
+    ] {
+        let command = |start| script.lines().find_map(|line| line.strip_prefix(start));
+        let range: Vec<Ipv4Addr> =
+            command("range 0 src ip ").unwrap().split(' ').map(|it| it.parse().unwrap()).collect();
+        let sources = range[2].to_bits() - range[1].to_bits() + 1;
+        let random_bits = command("set 0 rnd ").map_or(0, |mask| mask.matches('X').count());
+        assert!(sources <= TX_RING && script.ends_with("\nenable 0 range\n"));
+        assert_eq!(sources << random_bits, flows);
     }
 }
 
