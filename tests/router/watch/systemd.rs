@@ -90,3 +90,25 @@ fn fairway_log_picks_the_level() {
     assert!(!run("WARN").unwrap().contains("INFO"));
     assert!(run("loud").unwrap_err().to_string().contains("FAIRWAY_LOG is \"loud\""));
 }
+
+#[test]
+fn the_unit_starts_before_frr_and_makes_no_cycle_with_it() {
+    let units = tempfile::tempdir().unwrap();
+    let unit = include_str!("../../../packaging/fairway.service");
+    fs::write(units.path().join("fairway.service"), unit.replace("/usr/bin/fairway", FAIRWAY))
+        .unwrap();
+    for frr in ["frr.service", "frr@fairway.service"] {
+        let boot =
+            format!("[Unit]\nWants=fairway.service {frr} network.target network-pre.target\n");
+        fs::write(units.path().join("boot.target"), boot).unwrap();
+        let mut verify = std::process::Command::new("systemd-analyze");
+        // Only at this level does it print each unit's dependencies.
+        verify.env("SYSTEMD_LOG_LEVEL", "debug").args(["verify", "--man=no"]);
+        let output = verify.arg(units.path().join("boot.target")).arg(frr).output().unwrap();
+        let [dump, log] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
+        let cycles: Vec<_> = log.lines().filter(|line| line.contains("ordering cycle")).collect();
+        assert!(cycles.is_empty(), "{cycles:#?}");
+        let (_, own) = dump.split_once(&format!("-> Unit {frr}:")).expect("FRR is installed");
+        assert!(own.contains("After: fairway.service"), "{own}");
+    }
+}
