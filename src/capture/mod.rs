@@ -8,12 +8,14 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use aqm::{Amount, Nanos};
 use clap::value_parser;
 use control::watch::{Capture, Captured};
+
+use self::pcapng::Writer;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -54,7 +56,6 @@ fn bytes(text: &str) -> Result<u64, &'static str> {
 struct Tally {
     packets: u64,
     missed: u64,
-    bytes: u64,
 }
 
 enum End {
@@ -104,9 +105,8 @@ fn copy(
     tally: &mut Tally,
     stop: &AtomicBool,
 ) -> io::Result<End> {
-    let (start, header) = (Instant::now(), pcapng::header(&args.port, args.snap));
-    file.write_all(&header)?;
-    tally.bytes = (header.len() + pcapng::trailer(0, 0).len()) as u64;
+    let (start, mut writer) =
+        (Instant::now(), Writer::new(file, &args.port, args.snap, args.size)?);
     let end = loop {
         let late = args.duration.is_some_and(|duration| start.elapsed() >= duration.into());
         if late || stop.load(Ordering::Relaxed) || Some(tally.packets) == args.count {
@@ -114,22 +114,17 @@ fn copy(
         }
         match capture.read() {
             Ok(Captured::Packet { time, len, bytes, reason }) => {
-                let block = pcapng::packet(time, len, bytes, reason);
-                tally.bytes += block.len() as u64;
-                if tally.bytes > args.size {
+                if !writer.add(Duration::from_nanos(time), len, bytes, reason)? {
                     break End::Size;
                 }
-                file.write_all(&block)?;
                 tally.packets += 1;
             }
             Ok(Captured::Missed(missed)) => {
                 tally.missed += missed;
-                file.flush()?;
+                writer.flush()?;
             }
             Err(_) => break End::RouterGone,
         }
     };
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    file.write_all(&pcapng::trailer(now.as_nanos() as u64, tally.missed))?;
-    file.flush().map(|()| end)
+    writer.finish(tally.missed).map(|()| end)
 }

@@ -1,61 +1,91 @@
-//! The blocks of a pcapng file with one Ethernet interface (draft-ietf-opsawg-pcapng).
+//! A pcapng file of bounded size, with one Ethernet interface.
 
-const SECTION: u32 = 0x0a0d_0d0a;
-const INTERFACE: u32 = 1;
-const STATISTICS: u32 = 5;
-const PACKET: u32 = 6;
+use std::io::{self, Write};
+use std::time::{Duration, SystemTime};
 
-const BYTE_ORDER: u32 = 0x1a2b_3c4d;
-const VERSION_1_0: u32 = 1;
-const UNKNOWN_LENGTH: [u32; 2] = [u32::MAX; 2];
-const ETHERNET: u32 = 1;
+use pcap_file::DataLink;
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption, InterfaceTsResolution,
+};
+use pcap_file::pcapng::blocks::interface_statistics::{
+    InterfaceStatisticsBlock, InterfaceStatisticsOption,
+};
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
+use pcap_file::pcapng::blocks::section_header::{SectionHeaderBlock, SectionHeaderOption};
 
-const COMMENT: u16 = 1;
-const INTERFACE_NAME: u16 = 2;
-const APPLICATION: u16 = 4;
-const MISSED_BY_SYSTEM: u16 = 7;
-const TIME_RESOLUTION: u16 = 9;
-const NANOSECONDS: &[u8] = &[9];
+pub struct Writer<W> {
+    file: W,
+    /// Holds a block until it is known to fit.
+    encoder: PcapNgWriter<Vec<u8>>,
+    /// The bytes that are left for packets.
+    room: u64,
+}
 
-/// Empty options are left out.
-fn block(kind: u32, fields: &[u32], data: &[u8], options: &[(u16, &[u8])]) -> Vec<u8> {
-    let mut block = Vec::with_capacity(data.len() + 64);
-    let mut padded = |bytes: &[u8]| {
-        block.extend(bytes);
-        block.resize(block.len().next_multiple_of(4), 0);
-    };
-    [kind, 0].iter().chain(fields).for_each(|field| padded(&field.to_le_bytes()));
-    padded(data);
-    let mut end_of_options: &[u8] = &[];
-    for (code, value) in options.iter().filter(|(_, value)| !value.is_empty()) {
-        padded([*code, value.len() as u16].map(u16::to_le_bytes).as_flattened());
-        padded(value);
-        end_of_options = &[0; 4];
+fn statistics(missed: u64) -> InterfaceStatisticsBlock<'static> {
+    InterfaceStatisticsBlock {
+        interface_id: 0,
+        timestamp: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        options: vec![InterfaceStatisticsOption::IsbOsDrop(missed)],
     }
-    padded(end_of_options);
-    let length = (block.len() as u32 + 4).to_le_bytes();
-    block[4..8].copy_from_slice(&length);
-    block.extend(length);
-    block
 }
 
-pub fn header(port: &str, snap: u32) -> Vec<u8> {
-    let section = [BYTE_ORDER, VERSION_1_0, UNKNOWN_LENGTH[0], UNKNOWN_LENGTH[1]];
-    let application = concat!("fairway ", env!("CARGO_PKG_VERSION")).as_bytes();
-    let options = [(INTERFACE_NAME, port.as_bytes()), (TIME_RESOLUTION, NANOSECONDS)];
-    [
-        block(SECTION, &section, &[], &[(APPLICATION, application)]),
-        block(INTERFACE, &[ETHERNET, snap], &[], &options),
-    ]
-    .concat()
-}
+impl<W: Write> Writer<W> {
+    /// Starts a file that will be at most `size` bytes long.
+    pub fn new(mut file: W, port: &str, snaplen: u32, size: u64) -> io::Result<Self> {
+        let application = concat!("fairway ", env!("CARGO_PKG_VERSION"));
+        let options = vec![SectionHeaderOption::UserApplication(application.into())];
+        let section = SectionHeaderBlock { options, ..Default::default() };
+        let options = vec![
+            InterfaceDescriptionOption::IfName(port.into()),
+            InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::NANO),
+        ];
+        let interface =
+            InterfaceDescriptionBlock { linktype: DataLink::ETHERNET, snaplen, options };
 
-pub fn packet(time: u64, len: u32, bytes: &[u8], comment: &str) -> Vec<u8> {
-    let fields = [0, (time >> 32) as u32, time as u32, bytes.len() as u32, len];
-    block(PACKET, &fields, bytes, &[(COMMENT, comment.as_bytes())])
-}
+        let mut encoder =
+            PcapNgWriter::with_section_header(Vec::new(), section).map_err(io::Error::other)?;
+        encoder.write_pcapng_block(interface).map_err(io::Error::other)?;
+        file.write_all(encoder.get_ref())?;
+        // Only to set aside the room for the last block.
+        encoder.write_pcapng_block(statistics(0)).map_err(io::Error::other)?;
+        let room = size.saturating_sub(encoder.get_ref().len() as u64);
+        Ok(Self { file, encoder, room })
+    }
 
-pub fn trailer(time: u64, missed: u64) -> Vec<u8> {
-    let fields = [0, (time >> 32) as u32, time as u32];
-    block(STATISTICS, &fields, &[], &[(MISSED_BY_SYSTEM, &missed.to_le_bytes())])
+    /// Adds the start of a frame that was `len` bytes long. Returns whether there was room.
+    pub fn add(
+        &mut self,
+        time: Duration,
+        len: u32,
+        bytes: &[u8],
+        comment: &str,
+    ) -> io::Result<bool> {
+        let comment = (!comment.is_empty()).then(|| CommonOption::Comment(comment.into()));
+        let packet = EnhancedPacketBlock {
+            interface_id: 0,
+            timestamp: time,
+            original_len: len,
+            data: bytes.into(),
+            options: comment.into_iter().map(EnhancedPacketOption::Common).collect(),
+        };
+        self.encoder.get_mut().clear();
+        let block_len = self.encoder.write_pcapng_block(packet).map_err(io::Error::other)?;
+        let Some(room) = self.room.checked_sub(block_len as u64) else { return Ok(false) };
+        self.room = room;
+        self.file.write_all(self.encoder.get_ref()).map(|()| true)
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+
+    /// Ends the file with the number of packets that the capture missed.
+    pub fn finish(mut self, missed: u64) -> io::Result<()> {
+        self.encoder.get_mut().clear();
+        self.encoder.write_pcapng_block(statistics(missed)).map_err(io::Error::other)?;
+        self.file.write_all(self.encoder.get_ref())?;
+        self.flush()
+    }
 }

@@ -1,8 +1,6 @@
 //! What some virtual devices need and do not report.
 
-use std::fs::File;
-use std::io::{BufReader, Read};
-
+use super::pcap;
 use crate::wire::ethernet;
 use crate::{Device, Port};
 
@@ -87,31 +85,5 @@ pub(super) fn buffers_kept(device: &Device) -> usize {
         return buffers_never_returned(device);
     }
     // If a file cannot be read, the driver says why.
-    device
-        .arguments("rx_pcap")
-        .filter_map(|path| count_records(BufReader::new(File::open(path).ok()?)))
-        .sum()
-}
-
-/// The records of a pcap file, or the blocks of a pcapng file.
-fn count_records(mut file: BufReader<File>) -> Option<usize> {
-    let mut header = [0; 24];
-    file.read_exact(&mut header).ok()?;
-    let next_generation = header.starts_with(b"\n\r\r\n");
-    let big_endian = if next_generation { header[8] == 0x1a } else { header[0] == 0xa1 };
-    let word = |bytes: &[u8]| {
-        let bytes = [bytes[0], bytes[1], bytes[2], bytes[3]];
-        i64::from(if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
-    };
-    if next_generation {
-        file.seek_relative((word(&header[4..]) - 24).max(0)).ok()?;
-    }
-    let mut records = 0;
-    let mut start = [0; 12];
-    while file.read_exact(&mut start).is_ok() {
-        records += 1;
-        let rest = if next_generation { word(&start[4..]) - 12 } else { word(&start[8..]) + 4 };
-        file.seek_relative(rest.max(0)).ok()?;
-    }
-    Some(records)
+    device.arguments("rx_pcap").filter_map(pcap::count_packets).sum()
 }

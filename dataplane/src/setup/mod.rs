@@ -3,6 +3,7 @@
 mod drivers;
 mod eal_args;
 mod memory;
+mod pcap;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
