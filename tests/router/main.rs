@@ -11,6 +11,7 @@ mod routing;
 mod smoke;
 mod start_up;
 mod survival;
+mod tunnels;
 mod vfio;
 mod virtual_hosts;
 mod watch;

@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aqm::{Egress, FlowKey, Medium, Rate};
+use aqm::{Egress, Medium, Rate};
 
 use self::memory::Demand;
 use crate::dpdk::{self, BURST, Clock, Eal, Pool, PortSetup, Probed};
@@ -72,7 +72,7 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
             "lift `ulimit -v`, and set the sysctl vm.overcommit_memory to 0 or 1",
         )
     })?;
-    let hasher = || FlowHasher::new(FlowKey::default(), secret_seed());
+    let hasher = || FlowHasher::outer(secret_seed());
     let (facts, pool) = (interface_facts(plan, &devices), memory.pools[0].clone());
     let forwarder = Forwarder::new(plan, facts, table.reader(), hasher(), pool);
     let rings = plan.has_twins.then(|| Rings::new(plan.workers.len(), hasher()));
@@ -196,7 +196,7 @@ fn assign_inlets(port: usize, queues: Vec<Source>, assignments: &mut [Assignment
     for (index, queue) in queues.into_iter().enumerate() {
         let mut inlet = Inlet::new(port, queue);
         if alone && workers > 1 {
-            inlet = inlet.spread(FlowHasher::new(FlowKey::default(), secret_seed()), workers);
+            inlet = inlet.spread(FlowHasher::outer(secret_seed()), workers);
         }
         assignments[(port + index) % workers].inlets.push(inlet);
     }

@@ -5,7 +5,7 @@
 
 use super::ethernet::{self, HEADER_LEN, Mac};
 use super::flow::FlowHasher;
-use super::ip::PROTOCOLS_WITH_PORTS;
+use super::ip::{PROTOCOLS_WITH_PORTS, needs_parsing};
 use super::{field, ipv4};
 use crate::dpdk::BURST;
 use crate::simd::Width;
@@ -114,7 +114,8 @@ impl Columns {
                 & (len <= longest)
                 & (second >> 16 & u32::from(ipv4::MORE_FRAGMENTS_OR_OFFSET.swap_bytes()) == 0)
                 & (third & 0xfe != 0)
-                & !ipv4::is_martian(network);
+                & !ipv4::is_martian(network)
+                & !needs_parsing(third >> 8 & 0xff, ports);
             let protocol = third >> 8 & 0xff;
             let mut has_ports = false;
             for other in PROTOCOLS_WITH_PORTS {
@@ -190,6 +191,7 @@ mod tests {
                 && ethernet::ethertype(frame) == Some(ethernet::IPV4)
                 && packet.check().is_ok()
                 && packet.is_plain_and_whole()
+                && !packet.transport().needs_parsing()
                 && packet.ttl() > 1
                 && !packet.has_martian_source()
         })

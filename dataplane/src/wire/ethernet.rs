@@ -16,14 +16,14 @@ pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const DOT1Q: u16 = 0x8100;
 /// 802.1Q, 802.1ad, and the QinQ type from before 802.1ad.
 const VLAN: [u16; 3] = [DOT1Q, 0x88a8, 0x9100];
-const MPLS: [u16; 2] = [0x8847, 0x8848];
+pub(super) const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
 
 const PPPOE_LEN: usize = 6;
 const PPP_IPV4: u16 = 0x0021;
 const PPP_IPV6: u16 = 0x0057;
-const LABEL_LEN: usize = 4;
-const MOST_LABELS: usize = 8;
+pub(super) const LABEL_LEN: usize = 4;
+const MAX_LABELS: usize = 8;
 
 #[inline(always)]
 pub(crate) fn ethertype(frame: &[u8]) -> Option<u16> {
@@ -78,31 +78,40 @@ pub(crate) struct Network {
     pub(crate) guessed: bool,
 }
 
-/// Looks for IP behind VLAN tags, PPPoE and MPLS.
+/// The type behind any VLAN tags and PPPoE header, and where that payload starts.
 #[inline]
-pub(crate) fn network(frame: &[u8]) -> Option<Network> {
+pub(super) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
     let (kind, start) = skip_tags(frame)?;
-    match kind {
-        IPV4 | IPV6 => Some(Network { ethertype: kind, start, guessed: false }),
-        PPPOE_SESSION => behind_pppoe(frame, start),
-        _ if MPLS.contains(&kind) => behind_mpls(frame, start),
-        _ => None,
+    if kind != PPPOE_SESSION {
+        return Some((kind, start));
     }
-}
-
-fn behind_pppoe(frame: &[u8], start: usize) -> Option<Network> {
     let ethertype = match be16_at(frame, start + PPPOE_LEN)? {
         PPP_IPV4 => IPV4,
         PPP_IPV6 => IPV6,
         _ => return None,
     };
-    Some(Network { ethertype, start: start + PPPOE_LEN + 2, guessed: false })
+    Some((ethertype, start + PPPOE_LEN + 2))
+}
+
+/// Looks for IP behind VLAN tags, PPPoE and MPLS.
+#[inline]
+pub(crate) fn network(frame: &[u8]) -> Option<Network> {
+    match payload(frame)? {
+        (ethertype @ (IPV4 | IPV6), start) => Some(Network { ethertype, start, guessed: false }),
+        (kind, start) if MPLS.contains(&kind) => behind_mpls(frame, start),
+        _ => None,
+    }
+}
+
+/// The length of the MPLS label stack that `bytes` start with, if it is whole and not too deep.
+pub(super) fn label_stack_len(bytes: &[u8]) -> Option<usize> {
+    let labels = bytes.as_chunks::<LABEL_LEN>().0;
+    let bottom = labels.iter().take(MAX_LABELS).position(|label| label[2] & 1 == 1)?;
+    Some((bottom + 1) * LABEL_LEN)
 }
 
 fn behind_mpls(frame: &[u8], stack: usize) -> Option<Network> {
-    let labels = frame.get(stack..)?.as_chunks::<LABEL_LEN>().0;
-    let bottom = labels.iter().take(MOST_LABELS).position(|label| label[2] & 1 == 1)?;
-    let start = stack + (bottom + 1) * LABEL_LEN;
+    let start = stack + label_stack_len(frame.get(stack..)?)?;
     let ethertype = match frame.get(start)? >> 4 {
         4 => IPV4,
         6 => IPV6,

@@ -122,6 +122,15 @@ impl<'a> Ipv4<'a> {
         }
         Transport::read(protocol, self.packet, self.header_len())
     }
+
+    pub(super) fn is_plausible(self) -> bool {
+        self.total_len() == self.packet.len() || self.check().is_ok()
+    }
+
+    pub(super) fn payload(self) -> Option<(u8, &'a [u8])> {
+        let bytes = self.packet.get(self.header_len()..self.total_len().min(self.packet.len()))?;
+        (!self.is_fragment()).then_some((self.header[PROTOCOL], bytes))
+    }
 }
 
 /// The little-endian word of TTL, protocol and checksum, with one taken from a TTL above zero.

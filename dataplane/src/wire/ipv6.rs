@@ -2,7 +2,7 @@
 
 use aqm::Ecn;
 
-use super::ip::{self, Transport};
+use super::ip::{self, TCP, Transport, UDP};
 use super::{bytes_at, field};
 use crate::DropReason;
 
@@ -13,13 +13,13 @@ const HOP_LIMIT: usize = 7;
 const SOURCE: usize = 8;
 const DESTINATION: usize = 24;
 
-const TCP: u8 = 6;
-const UDP: u8 = 17;
 const FRAGMENT: u8 = 44;
 const AUTHENTICATION: u8 = 51;
 /// Hop-by-hop options, routing, destination options, mobility, HIP and Shim6 share one layout.
 const COMMON_EXTENSIONS: [u8; 6] = [0, 43, 60, 135, 139, 140];
-const MOST_EXTENSIONS: usize = 8;
+const MAX_EXTENSIONS: usize = 8;
+/// What pads the shortest packet to the shortest frame, and an FCS.
+const MAX_TRAILER: usize = 6 + 4;
 
 /// An IPv6 packet whose fixed header is whole. It may end in link padding.
 #[derive(Clone, Copy)]
@@ -97,18 +97,35 @@ impl<'a> Ipv6<'a> {
     }
 
     fn transport_behind_extensions(self) -> Transport {
+        match self.upper_layer() {
+            (protocol, Some(start)) => Transport::read(protocol, self.packet, start),
+            (protocol, None) => Transport::without_ports(protocol),
+        }
+    }
+
+    /// The protocol behind the extension headers, and where it starts unless this is a fragment.
+    fn upper_layer(self) -> (u8, Option<usize>) {
         let (mut kind, mut start) = (self.header[NEXT_HEADER], HEADER_LEN);
-        for _ in 0..MOST_EXTENSIONS {
+        for _ in 0..MAX_EXTENSIONS {
             let Some([next, len]) = bytes_at(self.packet, start) else { break };
             start += match kind {
-                FRAGMENT => return Transport::without_ports(next),
+                FRAGMENT => return (next, None),
                 AUTHENTICATION => (usize::from(len) + 2) * 4,
                 _ if COMMON_EXTENSIONS.contains(&kind) => (usize::from(len) + 1) * 8,
                 _ => break,
             };
             kind = next;
         }
-        Transport::read(kind, self.packet, start)
+        (kind, Some(start))
+    }
+
+    pub(super) fn is_plausible(self) -> bool {
+        (self.total_len()..=self.total_len() + MAX_TRAILER).contains(&self.packet.len())
+    }
+
+    pub(super) fn payload(self) -> Option<(u8, &'a [u8])> {
+        let (protocol, start) = self.upper_layer();
+        Some((protocol, self.packet.get(start?..self.total_len().min(self.packet.len()))?))
     }
 }
 

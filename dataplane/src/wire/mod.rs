@@ -15,6 +15,7 @@ pub(crate) mod offload;
 pub(crate) mod samples;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tunnel;
 pub(crate) mod tuple;
 
 /// The `N` bytes at `at`, if they are all there.

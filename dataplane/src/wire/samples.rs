@@ -40,13 +40,17 @@ impl Sample<'_> {
     }
 
     pub(crate) fn frame(&self) -> Vec<u8> {
-        let udp = [&self.port.to_be_bytes()[..], &[0, 7, 0, 26, 0, 0], &[0; 18]].concat();
+        self.carrying(&[&self.port.to_be_bytes()[..], &[0, 7, 0, 26, 0, 0], &[0; 18]].concat())
+    }
+
+    /// The frame with `payload` in place of its UDP datagram.
+    pub(crate) fn carrying(&self, payload: &[u8]) -> Vec<u8> {
         let header = if self.ethertype == ethernet::IPV4 {
-            self.ipv4(udp.len())
+            self.ipv4(payload.len())
         } else {
-            self.ipv6(udp.len())
+            self.ipv6(payload.len())
         };
-        [&[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2][..], &self.ethertype.to_be_bytes(), &header, &udp]
+        [&[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2][..], &self.ethertype.to_be_bytes(), &header, payload]
             .concat()
     }
 
@@ -97,7 +101,7 @@ pub(crate) fn in_pppoe(frame: Vec<u8>) -> Vec<u8> {
     let protocol = if ethernet::ethertype(&frame) == Some(ethernet::IPV4) { 0x21 } else { 0x57 };
     [
         &frame[..12],
-        &[0x88, 0x64, 0x11, 0, 0, 1, 0, frame.len() as u8 - 12, 0, protocol],
+        &[0x88, 0x64, 0x11, 0, 0, 1, 0, (frame.len() - 12) as u8, 0, protocol],
         &frame[14..],
     ]
     .concat()

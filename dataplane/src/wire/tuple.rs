@@ -2,8 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::ipv4::Ipv4;
-use super::ipv6::Ipv6;
+use super::ip::Ip;
 use super::{ethernet, field};
 
 /// What tells one flow from another.
@@ -23,12 +22,10 @@ impl FiveTuple {
     pub fn of(frame: &[u8]) -> Option<Self> {
         let network = ethernet::network(frame)?;
         let bytes = frame.get(network.start..)?;
-        let (addresses, transport): ([IpAddr; 2], _) = if network.ethertype == ethernet::IPV4 {
-            let packet = Ipv4::new(bytes).filter(|packet| packet.is_ipv4())?;
-            ([packet.source(), packet.destination()].map(IpAddr::from), packet.transport())
-        } else {
-            let packet = Ipv6::new(bytes).filter(|packet| packet.is_ipv6())?;
-            ([packet.source(), packet.destination()].map(Into::into), packet.transport())
+        let (addresses, transport): ([IpAddr; 2], _) = match Ip::of_type(network.ethertype, bytes)?
+        {
+            Ip::V4(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
+            Ip::V6(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
         };
         let ports = (transport.0 as u32).to_ne_bytes();
         let [source, destination] = [0, 1]

@@ -2,9 +2,14 @@
 
 use aqm::{Ecn, FlowFields, FlowKey};
 
+use super::ip::{Ip, Transport};
 use super::ipv4::Ipv4;
 use super::ipv6::Ipv6;
+use super::tunnel::{Payload, Tunnel};
 use super::{bytes_at, ethernet, field};
+
+/// A packet in more tunnels than this is hashed on its outermost header alone.
+const MAX_TUNNELS: usize = 4;
 
 /// Multiplies, and folds the high half of the product on to the low.
 #[inline(always)]
@@ -18,7 +23,7 @@ fn halves(address: [u8; 16]) -> [u64; 2] {
     [u64::from_ne_bytes(field(&address, 0)), u64::from_ne_bytes(field(&address, 8))]
 }
 
-/// Hashes flows. Fields that do not count are masked, so every key costs the same and has no branch.
+/// Hashes flows. Fields that do not count are masked, so every key costs the same.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FlowHasher {
     secret: [u64; 5],
@@ -30,6 +35,9 @@ pub(crate) struct FlowHasher {
     mask_transport: u64,
     /// Over the destination and source MAC of a frame that is not IP.
     mask_macs: [u64; 2],
+    /// Only under the 5-tuple. The other keys share a link among hosts, and a host that could name
+    /// inner addresses at will would take any number of shares.
+    opens_tunnels: bool,
 }
 
 impl FlowHasher {
@@ -48,7 +56,14 @@ impl FlowHasher {
             mask_v6: counts.map(|counts| halves(prefix(key.prefix_v6, counts).to_be_bytes())),
             mask_transport,
             mask_macs: [counts[1], counts[0]].map(|counts| if counts { !0 } else { 0 }),
+            opens_tunnels: key.fields == FlowFields::FiveTuple,
         }
+    }
+
+    /// Hashes the outermost 5-tuple, as RSS does, to pick a worker or a path. A tunnel's fragments
+    /// hide their inner flow, and would be reordered if they went another way than its other packets.
+    pub(crate) fn outer(seed: u64) -> Self {
+        Self { opens_tunnels: false, ..Self::new(FlowKey::default(), seed) }
     }
 
     #[inline(always)]
@@ -71,14 +86,13 @@ impl FlowHasher {
     }
 
     #[inline(always)]
-    pub(crate) fn ipv4(&self, packet: Ipv4<'_>) -> u32 {
+    fn ipv4_header(&self, packet: Ipv4<'_>, Transport(transport): Transport) -> u32 {
         let [source, destination] = [packet.source(), packet.destination()].map(u32::from_le_bytes);
-        let transport = packet.transport().0;
         self.ipv4_words([source, destination, transport as u32, (transport >> 32) as u32])
     }
 
     #[inline(always)]
-    pub(crate) fn ipv6(&self, packet: Ipv6<'_>) -> u32 {
+    fn ipv6_header(&self, packet: Ipv6<'_>, Transport(transport): Transport) -> u32 {
         let squeeze = |address, mask: [u64; 2]| {
             let [high, low] = halves(address);
             mix(high & mask[0] ^ self.secret[3], low & mask[1] ^ self.secret[4])
@@ -86,30 +100,82 @@ impl FlowHasher {
         let destination = squeeze(packet.destination(), self.mask_v6[1]);
         self.finish(
             squeeze(packet.source(), self.mask_v6[0]),
-            destination ^ packet.transport().0 & self.mask_transport,
+            destination ^ transport & self.mask_transport,
         )
+    }
+
+    /// Hashes one IP header and its ports, whatever they carry.
+    fn header(&self, packet: Ip<'_>) -> u32 {
+        match packet {
+            Ip::V4(packet) => self.ipv4_header(packet, packet.transport()),
+            Ip::V6(packet) => self.ipv6_header(packet, packet.transport()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ipv4(&self, packet: Ipv4<'_>) -> u32 {
+        let transport = packet.transport();
+        if transport.needs_parsing() {
+            return self.any_ip(Ip::V4(packet));
+        }
+        self.ipv4_header(packet, transport)
+    }
+
+    #[inline(always)]
+    pub(crate) fn ipv6(&self, packet: Ipv6<'_>) -> u32 {
+        let transport = packet.transport();
+        if transport.needs_parsing() {
+            return self.any_ip(Ip::V6(packet));
+        }
+        self.ipv6_header(packet, transport)
+    }
+
+    #[cold]
+    fn any_ip(&self, packet: Ip<'_>) -> u32 {
+        self.with_tunnels(self.header(packet), Payload::Ip(packet))
+    }
+
+    /// Adds each tunnel's session and inner header to `outer`, the hash of what precedes them.
+    fn with_tunnels(&self, outer: u32, mut payload: Payload<'_>) -> u32 {
+        if !self.opens_tunnels {
+            return outer;
+        }
+        let mut flow = outer;
+        for _ in 0..=MAX_TUNNELS {
+            let Some(Tunnel { session, inner }) = payload.open() else { return flow };
+            let header = if let Payload::Ip(packet) = inner { self.header(packet) } else { 0 };
+            flow = self.finish(u64::from(flow) << 32 | u64::from(header), session);
+            payload = inner;
+        }
+        outer
     }
 
     /// The flow of any frame, and whether it may be marked. Without IP, the MACs stand in.
     #[inline]
     pub(crate) fn frame(&self, frame: &[u8]) -> (u32, Ecn) {
-        self.ip_in(frame).unwrap_or_else(|| (self.link_layer(frame), Ecn::NotCapable))
+        match Payload::of_frame(frame) {
+            Payload::Ip(packet @ Ip::V4(view)) => (self.ipv4(view), packet.ecn()),
+            Payload::Ip(packet @ Ip::V6(view)) => (self.ipv6(view), packet.ecn()),
+            Payload::Mpls(stack) => (self.mpls(frame, stack), Ecn::NotCapable),
+            Payload::Opaque => (self.link_layer(frame), Ecn::NotCapable),
+        }
     }
 
-    #[inline(always)]
-    fn ip_in(&self, frame: &[u8]) -> Option<(u32, Ecn)> {
-        let network = ethernet::network(frame)?;
-        let bytes = frame.get(network.start..)?;
-        let (flow, ecn) = if network.ethertype == ethernet::IPV4 {
-            Ipv4::new(bytes)
-                .filter(|packet| packet.is_ipv4())
-                .map(|packet| (self.ipv4(packet), packet.ecn()))?
-        } else {
-            Ipv6::new(bytes)
-                .filter(|packet| packet.is_ipv6())
-                .map(|packet| (self.ipv6(packet), packet.ecn()))?
-        };
-        Some((flow, if network.guessed { Ecn::NotCapable } else { ecn }))
+    /// Labels are the operator's own wrapping, like VLAN tags, so every key sees through them.
+    fn mpls(&self, frame: &[u8], stack: &[u8]) -> u32 {
+        let labelled = ethernet::label_stack_len(stack).map(|len| &stack[len..]);
+        if let Some(packet) = labelled.and_then(Ip::guess) {
+            return self.any_ip(packet);
+        }
+        let (link, pseudowire) = (self.link_layer(frame), Payload::Mpls(stack));
+        if self.opens_tunnels {
+            return self.with_tunnels(link, pseudowire);
+        }
+        match (pseudowire.open(), self.mask_transport) {
+            (Some(Tunnel { inner: Payload::Ip(packet), .. }), 0) => self.header(packet),
+            (Some(Tunnel { session, .. }), 1..) => self.finish(link.into(), session),
+            _ => link,
+        }
     }
 
     /// A hash of an address of up to 16 bytes and a `detail`, whatever the key.
@@ -129,3 +195,5 @@ impl FlowHasher {
 
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod tunnel_tests;
