@@ -13,7 +13,7 @@ use std::ops::RangeInclusive;
 #[error("{cause}\n{cure}")]
 #[non_exhaustive]
 pub struct Invalid {
-    /// The dotted key below the `egress` table, such as `may.list`. Empty for a lone value.
+    /// The path of its key, such as `may.list` or `port[1].egress.rate`. Empty for a lone value.
     pub key: String,
     /// What is wrong.
     pub cause: String,
@@ -22,17 +22,19 @@ pub struct Invalid {
 }
 
 impl Invalid {
-    pub(crate) fn new(key: &str, cause: impl Into<String>, cure: impl Into<String>) -> Self {
-        Self { key: key.to_owned(), cause: cause.into(), cure: cure.into() }
+    /// Refuses the setting at `key`.
+    pub fn new(key: impl Display, cause: impl Into<String>, cure: impl Into<String>) -> Self {
+        Self { key: key.to_string(), cause: cause.into(), cure: cure.into() }
     }
 
     pub(crate) fn value(cause: impl Into<String>, cure: impl Into<String>) -> Self {
         Self::new("", cause, cure)
     }
 
-    pub(crate) fn below(mut self, table: &str) -> Self {
-        self.key = format!("{table}.{}", self.key);
-        self
+    /// Puts `path` in front of the key, so that a check need not know where its table stands.
+    #[must_use]
+    pub fn below(self, path: impl Display) -> Self {
+        Self { key: format!("{path}.{}", self.key), ..self }
     }
 }
 

@@ -1,7 +1,9 @@
 //! Why the packet path could not start, or does not answer.
 
+use serde::{Deserialize, Serialize};
+
 /// A failure, with what to do about it.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{cause}\ncure: {cure}")]
 pub struct Error {
     cause: String,
@@ -27,5 +29,11 @@ impl Error {
     /// Names the port that failed.
     pub fn on_port(self, name: &str) -> Self {
         Self { cause: format!("port {name:?}: {}", self.cause), ..self }
+    }
+}
+
+impl From<aqm::Invalid> for Error {
+    fn from(invalid: aqm::Invalid) -> Self {
+        Self::new(invalid.cause, invalid.cure)
     }
 }

@@ -7,7 +7,7 @@
 mod deserialize;
 mod encoding;
 mod error;
-mod fault;
+mod key_path;
 mod mismatch;
 mod spelling;
 mod syntax;
@@ -19,8 +19,9 @@ use std::path::Path;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 
+/// What a caller's own checks find: a value that is well formed but cannot be used.
+pub use aqm::Invalid as Fault;
 pub use error::Error;
-pub use fault::Fault;
 pub use spelling::{alike, suggest};
 
 const MOST_MEBIBYTES: u64 = 64;
@@ -83,7 +84,7 @@ pub fn parse<T: DeserializeOwned, U>(
         let (cause, cure) = mismatch.explain();
         at(mismatch.offset(), &cause, &cure)
     })?;
-    resolve(value).map_err(|fault| at(fault.offset_in(&root), &fault.cause, &fault.cure))
+    resolve(value).map_err(|fault| at(key_path::offset(&fault.key, &root), &fault.cause, &fault.cure))
 }
 
 fn within_size(name: &str, bytes: u64) -> Result<(), Error> {

@@ -126,7 +126,7 @@ impl Changer {
 
     fn check(&self, port: usize, config: &EgressConfig) -> Result<(), Fault> {
         let link = self.dataplane.link_with(port, config);
-        link.map(drop).map_err(|invalid| Fault::new(invalid.key, invalid.cause, invalid.cure))
+        link.map(drop)
     }
 
     /// Gives a port settings that have passed their check, unless it has them already.
@@ -141,7 +141,7 @@ impl Changer {
         let name = &port.name;
         if config != port.egress {
             let link = (self.dataplane.link_with(index, &config))
-                .map_err(|invalid| Error::new(invalid.cause, invalid.cure).on_port(name))?;
+                .map_err(|invalid| Error::from(invalid).on_port(name))?;
             self.dataplane.reshape(index, &config).map_err(|error| error.on_port(name))?;
             let (rate, discipline) = (link.rate(), config.discipline());
             applied.changes.push(format!("port {name:?}: {rate}/s, {discipline}"));

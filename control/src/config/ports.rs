@@ -131,7 +131,7 @@ fn resolve_one(
     let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), own, MOST_MTU))?;
     port.egress
         .check(ASSUMED_MEDIUM)
-        .map_err(|invalid| Fault::new(invalid.key, invalid.cause, invalid.cure).below("egress"))?;
+        .map_err(|invalid| invalid.below("egress"))?;
     Ok(Port {
         name: port.name.clone(),
         device,

@@ -63,7 +63,7 @@ impl Client {
     fn open<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Rest), Error> {
         match self.exchange(request).map_err(|error| self.explain(&error))? {
             (Reply::Ok(answer), rest) => Ok((answer, rest)),
-            (Reply::Error { cause, cure }, _) => Err(Error::new(cause, cure)),
+            (Reply::Error(error), _) => Err(error),
         }
     }
 

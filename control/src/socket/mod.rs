@@ -27,5 +27,5 @@ pub(crate) enum Request {
 #[serde(rename_all = "snake_case")]
 enum Reply<T> {
     Ok(T),
-    Error { cause: String, cure: String },
+    Error(dataplane::Error),
 }

@@ -70,7 +70,7 @@ pub(super) fn converse(
         Ok(Answer::Json(value)) => (Reply::Ok(value), None),
         Ok(Answer::Stream(stream)) => (Reply::Ok(Value::Null), Some(stream)),
         Err(error) => {
-            (Reply::Error { cause: error.cause().to_owned(), cure: error.cure().to_owned() }, None)
+            (Reply::Error(error), None)
         }
     };
     output.write_all(format!("{}\n", json!(reply)).as_bytes())?;

@@ -41,7 +41,7 @@ proptest! {
 
     #[test]
     fn fuzz_garbage_gets_one_error(garbage: Vec<u8>) {
-        let refused = matches!(reply_to(&garbage[..]), Reply::Error { .. });
+        let refused = matches!(reply_to(&garbage[..]), Reply::Error(_));
         prop_assert!(refused);
     }
 
@@ -58,7 +58,7 @@ proptest! {
 fn an_endless_or_bottomless_request_is_cut_off() {
     for byte in *b" [{\"9" {
         let mut endless = io::repeat(byte).take(u64::MAX);
-        assert!(matches!(reply_to(&mut endless), Reply::Error { .. }));
+        assert!(matches!(reply_to(&mut endless), Reply::Error(_)));
         assert_eq!(u64::MAX - endless.limit(), LONGEST_REQUEST);
     }
 }

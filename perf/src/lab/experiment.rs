@@ -123,7 +123,7 @@ fn check_link(link: &sim::Link) -> Result<(), Fault> {
     let cure = "remove it, and give flows the same `host` to count them as one";
     require(link.egress.flow_key().prefix_v4 == 32, "egress.flow_prefix_v4", cause, cure)?;
     let checked = link.egress.check(Medium::Ethernet(link.rate));
-    checked.map_err(|bad| Fault::new(&bad.key, bad.cause, bad.cure).below("egress"))
+    checked.map_err(|bad| bad.below("egress"))
 }
 
 fn check_flow(flow: &Flow) -> Result<(), Fault> {

@@ -107,7 +107,7 @@ fn link(
         egress_table: toml::Table::new(),
     };
     let checked = link.egress.check(link.medium());
-    checked.map_err(|bad| Fault::new(&bad.key, bad.cause, bad.cure).below("egress"))?;
+    checked.map_err(|bad| bad.below("egress"))?;
     Ok(link)
 }
 
