@@ -6,10 +6,12 @@ use std::process::{Command, exit};
 fn main() {
     if let Err(error) = pkg_config::Config::new().atleast_version("22.11").probe("libdpdk") {
         eprintln!(
-            "{error}\nDPDK 22.11 or later is needed: run `make setup`, or install libdpdk-dev and libclang-dev"
+            "{error}\nDPDK 22.11 or later is needed: run `make build`, or install libdpdk-dev and libclang-dev"
         );
         exit(1);
     }
+    // pkg-config names no driver, and a bond is made through its driver's own functions.
+    println!("cargo::rustc-link-lib=rte_net_bond");
     let flags = compiler_flags();
     println!("cargo::rerun-if-changed=src/shim.c");
     println!("cargo::rerun-if-changed=src/shim.h");
@@ -30,14 +32,18 @@ fn main() {
         .clang_args(&flags)
         .allowlist_function("fw_.*")
         .allowlist_function(
-            "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_probe|rte_version|rte_get_tsc_hz",
+            "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_(probe|remove)|rte_version",
         )
         .allowlist_function("rte_thread_(un)?register|rte_pktmbuf_free_bulk")
         .allowlist_function("rte_mempool_(free|in_use_count)")
         .allowlist_function(
             "rte_eth_dev_(info_get|configure|start|stop|close|socket_id|adjust_nb_rx_tx_desc)",
         )
-        .allowlist_function("rte_eth_dev_(default_mac_addr_set|set_link_up|set_link_down)")
+        .allowlist_function("rte_eth_dev_(set_link_(up|down)|set_mtu|flow_ctrl_[gs]et)")
+        .allowlist_function(
+            "rte_eth_dev_(default_mac_addr_set|mac_addr_(add|remove)|set_mc_addr_list|vlan_filter)",
+        )
+        .allowlist_function("rte_eth_xstats_get(_names)?")
         .allowlist_function(
             "rte_eth_([rt]x_queue_setup|macaddr_get|stats_get|(promiscuous|allmulticast)_enable)",
         )

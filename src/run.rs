@@ -29,7 +29,7 @@ fn serve(config: &RouterConfig, reload: &AtomicBool) -> Result<()> {
     let watchdog = watchdog();
     let pause = watchdog.map_or(LONGEST_PAUSE, |limit| LONGEST_PAUSE.min(limit / 4));
     let mut ticks = 0;
-    while !stop.load(Ordering::Relaxed) {
+    while !stop.load(Ordering::Relaxed) && !router.needs_restart() {
         std::thread::park_timeout(pause);
         if reload.swap(false, Ordering::Relaxed) {
             router.reload();

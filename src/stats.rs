@@ -44,7 +44,7 @@ fn above_zero(counts: &BTreeMap<String, u64>) -> String {
 
 fn describe(port: &PortStats) -> String {
     let (queue, delay) = (&port.queue, port.queue.delay_us);
-    [
+    let lines = [
         format!(
             "{}: link {}, {}/s",
             port.name,
@@ -65,6 +65,31 @@ fn describe(port: &PortStats) -> String {
             delay.p50, delay.p99, delay.p999, delay.max
         ),
         format!("discipline  {}", port.discipline),
-    ]
-    .join("\n  ")
+    ];
+    lines
+        .into_iter()
+        .chain(driver_losses(port))
+        .chain(members(port))
+        .collect::<Vec<_>>()
+        .join("\n  ")
+}
+
+/// Those of the driver's statistics that tell of a loss or a pause, by their names. JSON has them all.
+fn driver_losses(port: &PortStats) -> Option<String> {
+    const WORDS: [&str; 8] =
+        ["discard", "drop", "error", "exceeded", "fail", "miss", "out_of_buffer", "xoff"];
+    let mut losses = port.xstats.clone();
+    losses.retain(|name, count| *count > 0 && WORDS.iter().any(|word| name.contains(word)));
+    (!losses.is_empty()).then(|| format!("driver      {}", above_zero(&losses)))
+}
+
+fn members(port: &PortStats) -> impl Iterator<Item = String> {
+    port.members.iter().map(|member| {
+        let state = match (member.up, member.distributing) {
+            (false, _) => "down",
+            (true, false) => "up, waiting for LACP",
+            (true, true) => "carrying traffic",
+        };
+        format!("member      {}: {state}", member.name)
+    })
 }

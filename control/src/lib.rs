@@ -11,6 +11,7 @@ mod network;
 mod router;
 mod socket;
 pub mod stats;
+mod supervisor;
 pub mod watch;
 
 pub use change::{Applied, Refused, Verdict};

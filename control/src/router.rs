@@ -18,6 +18,7 @@ use crate::metrics;
 use crate::network::{Network, State};
 use crate::socket::{Answer, Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
+use crate::supervisor::Supervisor;
 use crate::watch::{Flows, Observer, Snapshot};
 
 const DRAIN: Duration = Duration::from_secs(1);
@@ -29,6 +30,7 @@ pub struct Router {
     metrics: Option<Listener>,
     pulse: Arc<Pulse>,
     adaptation: Adaptation,
+    supervisor: Supervisor,
     changer: Arc<Changer>,
     network: Arc<Network>,
     dataplane: Arc<Dataplane>,
@@ -59,6 +61,8 @@ impl Router {
 
         let pulse = Arc::<Pulse>::default();
         let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
+        let supervisor =
+            Supervisor::start(plan.clone(), &config.linux.namespace, dataplane.clone());
         let observer = Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone());
         let metrics = metrics.map(|socket| metrics::serve(socket, observer.clone()));
         let flows = Flows::new(observer.clone());
@@ -82,6 +86,7 @@ impl Router {
             metrics,
             pulse,
             adaptation,
+            supervisor,
             changer,
             network,
             dataplane,
@@ -100,14 +105,23 @@ impl Router {
         self.pulse.ticks.load(Ordering::Relaxed)
     }
 
-    /// Drains the queues for at most a second and closes the ports. Fails if the books do not balance.
+    /// Whether a port needs the router to start again. [`stop`](Self::stop) then says why.
+    ///
+    /// The thread that started the router is unparked when this becomes so.
+    pub fn needs_restart(&self) -> bool {
+        self.supervisor.has_failed()
+    }
+
+    /// Drains the queues for at most a second and closes the ports. Fails if a packet or a buffer is
+    /// not accounted for.
     pub fn stop(self) -> Result<(), Error> {
         let _claim = self.server.stop();
+        let supervised = self.supervisor.stop();
         let network = self.network.state();
         drop((self.metrics, self.adaptation, self.changer, self.network));
         let dataplane =
             Arc::into_inner(self.dataplane).expect("every thread that shared it has been joined");
-        audit(&self.names, &network, &dataplane.stop(DRAIN)?)
+        audit(&self.names, &network, &dataplane.stop(DRAIN)?).and(supervised)
     }
 }
 

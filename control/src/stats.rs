@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+pub use dataplane::MemberStatus;
 use dataplane::{PortStatus, Status};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -94,6 +95,12 @@ pub struct PortStats {
     pub drops: BTreeMap<String, u64>,
     /// What the device lost by its own count, before the router received it or after it was sent.
     pub device: BTreeMap<String, u64>,
+    /// Every counter of the device's driver, by the driver's own names, summed over a bond's members.
+    #[serde(default)]
+    pub xstats: BTreeMap<String, u64>,
+    /// A bond's members.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub members: Vec<MemberStatus>,
     /// The egress queue.
     pub queue: QueueStats,
     /// Its discipline.
@@ -201,6 +208,8 @@ impl PortStats {
                 ("rx_no_buffer", port.device.rx_no_buffer),
                 ("tx_errors", port.device.tx_errors),
             ]),
+            xstats: port.xstats.clone(),
+            members: port.members.clone(),
             queue: QueueStats {
                 packets: port.queued_packets,
                 bytes: port.queued_bytes,

@@ -16,6 +16,7 @@ mod setup;
 mod simd;
 mod slow;
 mod status;
+mod supervisor;
 mod table;
 mod wire;
 mod worker;
@@ -23,12 +24,13 @@ mod worker;
 #[doc(hidden)]
 pub mod workloads;
 
-pub use dpdk::DeviceCounters;
+pub use dpdk::{DeviceCounters, MemberStatus};
 pub(crate) use drops::DropReason;
 pub use error::Error;
 pub use plan::{Device, Interface, Plan, Port, Role, Vlan};
 pub use probe::{Probe, Sighting, Subject};
 pub use running::{Closing, Dataplane};
+pub use setup::try_devices;
 pub use status::{PortStatus, Status, WorkerStatus};
 pub use table::{Action, Gateway, Table, TableSize};
 pub use wire::ethernet::Mac;

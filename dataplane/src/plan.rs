@@ -93,6 +93,44 @@ impl Device {
             .is_some_and(|rest| rest.starts_with(driver))
     }
 
+    /// An LACP bond of `members`. None may be a bond, or have a `;` in its arguments.
+    pub fn bond(number: usize, members: &[Self]) -> Self {
+        let name = format!("net_bonding{number}");
+        let argument = |member: &Self| format!(",member={}", member.devargs().replace(',', ";"));
+        Self::Virtual {
+            devargs: name.clone() + &members.iter().map(argument).collect::<String>(),
+            name,
+        }
+    }
+
+    /// Whether this is a bond.
+    pub fn is_bond(&self) -> bool {
+        self.is_virtual("bond")
+    }
+
+    /// The devices that carry the frames: a bond's members, or else this one alone.
+    pub fn parts(&self) -> Vec<Self> {
+        let member = |argument: &str| {
+            let name = argument.split(';').next().unwrap_or(argument).to_owned();
+            let devargs = argument.replace(';', ",");
+            if name.contains(':') {
+                Self::Pci { address: name, devargs }
+            } else {
+                Self::Virtual { name, devargs }
+            }
+        };
+        if self.is_bond() {
+            self.arguments("member").map(member).collect()
+        } else {
+            vec![self.clone()]
+        }
+    }
+
+    /// Whether this is a NIC, or a bond with one.
+    pub fn has_nic(&self) -> bool {
+        self.parts().iter().any(|part| matches!(part, Self::Pci { .. }))
+    }
+
     /// Each value given for the driver's argument `key`.
     pub fn arguments<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
         self.devargs().split(',').filter_map(move |pair| pair.strip_prefix(key)?.strip_prefix('='))

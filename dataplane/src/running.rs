@@ -1,6 +1,7 @@
 //! The running packet path, as other threads see it.
 
 mod shaping;
+mod supervision;
 #[cfg(test)]
 mod tests;
 
@@ -170,7 +171,8 @@ impl Dataplane {
     fn with_devices(&self, mut status: Status) -> Status {
         for (port, device) in status.ports.iter_mut().zip(&self.devices) {
             port.up = device.link_speed().is_some();
-            port.device = device.counters();
+            (port.device, port.xstats, port.members) =
+                (device.counters(), device.xstats(), device.members());
             // Fragments that are on their way between two workers are counted before their packet.
             port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();
         }

@@ -1,9 +1,11 @@
 //! Counters: each worker's own, and their sum.
 
+use std::collections::BTreeMap;
+
 use aqm::{DisciplineName, Link, Nanos, Parameters};
 use hdrhistogram::Histogram;
 
-use crate::{DeviceCounters, DropReason};
+use crate::{DeviceCounters, DropReason, MemberStatus};
 
 /// What one worker has counted of one port's received frames.
 #[derive(Clone, Copy, Debug, Default)]
@@ -59,6 +61,10 @@ pub struct PortStatus {
     pub up: bool,
     /// The device's own losses.
     pub device: DeviceCounters,
+    /// Every counter of the device's driver, by the driver's own names.
+    pub xstats: BTreeMap<String, u64>,
+    /// A bond's members.
+    pub members: Vec<MemberStatus>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
     pub(crate) egress: aqm::Counters,
 }
@@ -82,6 +88,8 @@ impl PortStatus {
             parameters: Parameters::default(),
             up: false,
             device: DeviceCounters::default(),
+            xstats: BTreeMap::new(),
+            members: Vec::new(),
             drops: Default::default(),
             egress: aqm::Counters::default(),
         }

@@ -1,14 +1,26 @@
 #define _GNU_SOURCE
+/* For the bonding calls that DPDK 23.11 renamed. */
+#define ALLOW_EXPERIMENTAL_API
 #include "shim.h"
 
+#include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
 
 #include <rte_cycles.h>
 #include <rte_errno.h>
+#include <rte_eth_bond.h>
+#include <rte_eth_bond_8023ad.h>
 #include <rte_log.h>
 #include <rte_mbuf_pool_ops.h>
+#include <rte_timer.h>
+
+#if RTE_VERSION < RTE_VERSION_NUM(23, 11, 0, 0)
+#define rte_eth_bond_member_add rte_eth_bond_slave_add
+#define rte_eth_bond_member_remove rte_eth_bond_slave_remove
+#define rte_eth_bond_8023ad_member_info rte_eth_bond_8023ad_slave_info
+#endif
 
 int fw_errno(void)
 {
@@ -57,6 +69,89 @@ int64_t fw_link_speed(uint16_t port)
 	if (link.link_status == RTE_ETH_LINK_DOWN)
 		return -1;
 	return link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
+}
+
+uint32_t fw_max_speed(uint16_t port)
+{
+	static const uint32_t speeds[] = {
+		400000, 200000, 100000, 56000, 50000, 40000, 25000, 20000, 10000, 5000, 2500, 1000, 100, 10,
+	};
+	struct rte_eth_dev_info info;
+
+	if (rte_eth_dev_info_get(port, &info) != 0)
+		return 0;
+	for (size_t i = 0; i < RTE_DIM(speeds); i++) {
+		if (info.speed_capa & rte_eth_speed_bitflag(speeds[i], RTE_ETH_LINK_FULL_DUPLEX))
+			return speeds[i];
+	}
+	return 0;
+}
+
+static atomic_bool failed[RTE_MAX_ETHPORTS];
+
+static int note_failure(uint16_t port, enum rte_eth_event_type event __rte_unused,
+			void *argument __rte_unused, void *answer __rte_unused)
+{
+	failed[port] = true;
+	return 0;
+}
+
+int fw_watch_failures(void)
+{
+	static const enum rte_eth_event_type events[] = {
+		RTE_ETH_EVENT_INTR_RESET, RTE_ETH_EVENT_INTR_RMV, RTE_ETH_EVENT_RECOVERY_FAILED,
+	};
+	int code = 0;
+
+	for (size_t i = 0; i < RTE_DIM(events) && code == 0; i++)
+		code = rte_eth_dev_callback_register(RTE_ETH_ALL, events[i], note_failure, NULL);
+	return code;
+}
+
+bool fw_take_failure(uint16_t port)
+{
+	return atomic_exchange(&failed[port], false);
+}
+
+static void run_timer(struct rte_timer *timer)
+{
+	timer->f(timer, timer->arg);
+}
+
+void fw_run_timers(void)
+{
+	unsigned lcores[] = {rte_get_main_lcore(), rte_lcore_id()};
+
+	/* It does nothing until a driver has set up the timers, whose default set is number 0. */
+	if (rte_lcore_id() != LCORE_ID_ANY)
+		rte_timer_alt_manage(0, lcores, RTE_DIM(lcores), run_timer);
+}
+
+int fw_bond_create(const char *name, int node)
+{
+	int bond = rte_eth_bond_create(name, BONDING_MODE_8023AD, RTE_MAX(node, 0));
+
+	if (bond >= 0)
+		rte_eth_bond_xmit_policy_set(bond, BALANCE_XMIT_POLICY_LAYER34);
+	return bond;
+}
+
+int fw_bond_add(uint16_t bond, uint16_t member)
+{
+	return rte_eth_bond_member_add(bond, member);
+}
+
+int fw_bond_remove(uint16_t bond, uint16_t member)
+{
+	return rte_eth_bond_member_remove(bond, member);
+}
+
+bool fw_bond_distributes(uint16_t bond, uint16_t member)
+{
+	struct rte_eth_bond_8023ad_member_info info;
+
+	return rte_eth_bond_8023ad_member_info(bond, member, &info) == 0 &&
+	       (info.actor_state & STATE_DISTRIBUTING);
 }
 
 uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most)

@@ -1,6 +1,7 @@
 /* What bindgen cannot reach: inline functions, macros, and types that differ between releases. */
 #pragma once
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -21,6 +22,8 @@ enum fw_mbuf_offset {
 };
 
 static const uint64_t FW_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
+static const uint64_t FW_RX_OFFLOAD_VLAN_FILTER = RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
+static const uint32_t FW_DEV_INTR_RMV = RTE_ETH_DEV_INTR_RMV;
 static const uint64_t FW_TX_OFFLOAD_FAST_FREE = RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
 static const uint64_t FW_RSS_FLOWS = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_SCTP;
 
@@ -34,6 +37,22 @@ int fw_log_to(void (*sink)(uint32_t level, const char *text, size_t len));
 int fw_port_of(const char *name);
 /* The link's speed in Mbit/s, 0 if that is not known, or -1 if the link is down. */
 int64_t fw_link_speed(uint16_t port);
+/* The highest speed in Mbit/s that the port can run at, or 0 if that is not known. */
+uint32_t fw_max_speed(uint16_t port);
+
+/* Starts to note each port that asks for a reset, or is removed. */
+int fw_watch_failures(void);
+/* Whether that has happened to the port since the last call. */
+bool fw_take_failure(uint16_t port);
+/* Runs the drivers' timers that are due, those that the main lcore set and the caller's own. */
+void fw_run_timers(void);
+
+/* An LACP bond that hashes on addresses and ports. Returns its port, or a negative errno. */
+int fw_bond_create(const char *name, int node);
+int fw_bond_add(uint16_t bond, uint16_t member);
+int fw_bond_remove(uint16_t bond, uint16_t member);
+/* Whether LACP lets the member carry traffic. */
+bool fw_bond_distributes(uint16_t bond, uint16_t member);
 
 uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most);
 uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);

@@ -12,6 +12,7 @@ mod tap;
 mod twins;
 
 pub(crate) use self::mirror::{Mirror, Targets};
+pub(crate) use self::namespace::{Namespace, on_own_thread};
 use self::netlink::Netlink;
 pub(crate) use self::twins::Twins;
 

@@ -15,7 +15,7 @@ const DIRECTORY: &str = "/run/netns";
 const OWN: &str = "/proc/thread-self/ns/net";
 const NOTHING: Option<&str> = None;
 
-pub(super) struct Namespace(File);
+pub(crate) struct Namespace(File);
 
 fn is_same(one: impl AsRef<Path>, other: impl AsRef<Path>) -> bool {
     let identity = |path: &Path| fs::metadata(path).map(|found| (found.dev(), found.ino())).ok();
@@ -23,7 +23,7 @@ fn is_same(one: impl AsRef<Path>, other: impl AsRef<Path>) -> bool {
 }
 
 /// Namespaces belong to a thread, so this keeps a move from the caller.
-fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub(crate) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(work).join())
         .unwrap_or_else(|cause| std::panic::resume_unwind(cause))
 }
@@ -47,8 +47,13 @@ impl Namespace {
         })
     }
 
+    /// Opens the namespace if it is there.
+    pub(crate) fn existing(name: &str) -> Result<Option<Self>, Error> {
+        is_namespace(&Path::new(DIRECTORY).join(name)).then(|| Self::open(name)).transpose()
+    }
+
     /// Runs `work` inside. What it opens stays there.
-    pub(super) fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> io::Result<T> {
+    pub(crate) fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> io::Result<T> {
         on_own_thread(|| {
             setns(&self.0, CloneFlags::CLONE_NEWNET)?;
             Ok(work())
@@ -56,9 +61,12 @@ impl Namespace {
     }
 }
 
+fn is_namespace(path: &Path) -> bool {
+    statfs(path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC)
+}
+
 fn open_or_make(path: &Path) -> io::Result<File> {
-    let exists = || statfs(path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC);
-    if exists() {
+    if is_namespace(path) {
         return File::open(path);
     }
     unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_FS)?;
@@ -69,7 +77,7 @@ fn open_or_make(path: &Path) -> io::Result<File> {
     // `ip netns add` takes the same lock.
     let directory = File::open(DIRECTORY)?;
     directory.lock()?;
-    if !exists() {
+    if !is_namespace(path) {
         share_directory()?;
         File::create(path)?;
         mount(Some(OWN), path, NOTHING, MsFlags::MS_BIND, NOTHING)?;

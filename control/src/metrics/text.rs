@@ -90,6 +90,29 @@ impl Page {
         }
     }
 
+    fn devices(&mut self, ports: &[PortStats]) {
+        // Most are counters, but a driver does not say which.
+        self.family_of(
+            "untyped",
+            "device_xstat",
+            "A statistic of the device's driver, by its own name.",
+        );
+        for port in ports {
+            for (name, value) in &port.xstats {
+                self.sample(&[("port", &port.name), ("name", name)], value);
+            }
+        }
+        self.family("bond_member_distributing", "Whether LACP lets a bond's member carry traffic.");
+        for port in ports {
+            for member in &port.members {
+                self.sample(
+                    &[("port", &port.name), ("member", &member.name)],
+                    u8::from(member.distributing),
+                );
+            }
+        }
+    }
+
     fn disciplines(&mut self, ports: &[PortStats]) {
         self.family("discipline_info", "The discipline that runs.");
         for port in ports {
@@ -135,6 +158,7 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
         stats.ports.iter().for_each(|port| page.sample(&[("port", &port.name)], read(port)));
     }
     page.losses(&stats.ports);
+    page.devices(&stats.ports);
     page.delays(snapshot);
     page.disciplines(&stats.ports);
     page.family("worker_busy_seconds_total", "Time in turns that moved a packet.");

@@ -7,17 +7,22 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use super::{c_string, last_failure, log};
+use super::clock::Reading;
+use super::{c_string, checked, last_failure, log};
 use crate::Error;
 
 /// Proof that DPDK is running. It can start once in a process.
 #[derive(Debug)]
-pub(crate) struct Eal(());
+pub(crate) struct Eal {
+    /// For every [`Clock`](super::Clock).
+    pub(super) nanos_per_cycle: u64,
+}
 
 impl Eal {
     /// Starts DPDK, which pins the calling thread; threads that it starts later inherit the pin.
     pub(crate) fn start(args: &[String]) -> Result<Arc<Self>, Error> {
         log::capture();
+        let before = Reading::take();
         // DPDK keeps pointers into its arguments.
         let args = std::iter::once("fairway").chain(args.iter().map(String::as_str));
         let argv = Vec::leak(
@@ -31,7 +36,9 @@ impl Eal {
             ));
         }
         log::take_complaints();
-        Ok(Arc::new(Self(())))
+        // SAFETY: the EAL is running.
+        checked("report resets", unsafe { sys::fw_watch_failures() })?;
+        Ok(Arc::new(Self { nanos_per_cycle: before.nanos_per_cycle() }))
     }
 
     pub(crate) fn version(&self) -> String {
@@ -39,11 +46,17 @@ impl Eal {
         unsafe { CStr::from_ptr(sys::rte_version()) }.to_string_lossy().into_owned()
     }
 
+    /// Runs the drivers' own watchdogs, as ena has one. Call it from [`as_lcore`](Self::as_lcore).
+    pub(crate) fn run_timers(&self) {
+        // SAFETY: the EAL is running.
+        unsafe { sys::fw_run_timers() };
+    }
+
     /// Runs `work` as one of DPDK's cores, which gives the thread its own cache in every pool.
     pub(crate) fn as_lcore<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the EAL is running. A thread that is refused still works, without a cache.
         if unsafe { sys::rte_thread_register() } < 0 {
-            tracing::warn!("DPDK has no core number left for this worker, which will be slow");
+            tracing::warn!("DPDK has no core number left for this thread, which will be slow");
         }
         let result = work();
         // SAFETY: as above; it does nothing for a thread that is not registered.

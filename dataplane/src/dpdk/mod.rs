@@ -1,22 +1,42 @@
 //! Safe owners of DPDK's objects. Each holds what it depends on, so they close in the right order.
 
+mod abilities;
 mod clock;
+mod counters;
 mod eal;
+mod ethdev;
+mod filters;
+mod line;
 mod log;
 mod mbuf;
 mod pages;
 mod pool;
 mod port;
+mod probed;
 mod queue;
 
+pub(crate) use abilities::Abilities;
 pub(crate) use clock::Clock;
+pub use counters::DeviceCounters;
 pub(crate) use eal::Eal;
 pub(crate) use mbuf::{Mbuf, free_all};
 pub(crate) use pages::Pages;
 pub(crate) use pool::{BufferShape, Pool};
-pub use port::DeviceCounters;
-pub(crate) use port::{Port, PortSetup, Probed};
+pub use port::MemberStatus;
+pub(crate) use port::{Port, Readmission};
+pub(crate) use probed::{PortSetup, Probed};
 pub(crate) use queue::{BURST, RxQueue, TxQueue, push_within_capacity};
+
+/// The outcome of a driver's call that returns a negative errno. `step` completes "could not".
+fn checked(step: &str, code: i32) -> Result<(), crate::Error> {
+    if code >= 0 {
+        return Ok(());
+    }
+    Err(crate::Error::new(
+        format!("the driver could not {step}: {}", failure(code)),
+        "check the port's `device` and `mtu` against that driver's page in DPDK's NIC guide",
+    ))
+}
 
 /// What a failed call said: its errno, and DPDK's own last complaints.
 fn failure(errno: i32) -> String {

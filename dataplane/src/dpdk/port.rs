@@ -1,253 +1,300 @@
-//! An Ethernet device: probed, then started with what it says that it can do.
+//! A running port. It outlasts its devices, each of which can be lost, closed and opened again.
 
-use std::sync::{Arc, Mutex};
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use aqm::Rate;
-use dpdk_sys as sys;
+use crossbeam::utils::CachePadded;
+use serde::{Deserialize, Serialize};
 
-use super::{Eal, Pool, RxQueue, TxQueue, c_string, failure, log};
-use crate::{Error, Mac};
+use super::ethdev::Ethdev;
+use super::filters::Addresses;
+use super::line::Line;
+use super::{Clock, DeviceCounters, Eal, Pool, PortSetup, Probed};
+use crate::wire::ethernet;
+use crate::{Device, Error, Mac};
 
-const RX_DESCRIPTORS: u16 = 2048;
-/// Short, so that the standing queue forms where the discipline sees it.
-const TX_DESCRIPTORS: u16 = 256;
+/// In place of DPDK's number for the port, while it has no device.
+const DETACHED: u16 = u16::MAX;
 
-/// A driver's control calls are not thread-safe: two readings of a PHY at once can show a link as down.
-static CONTROL: Mutex<()> = Mutex::new(());
+/// A count that one queue writes and any thread reads.
+pub(super) type QueueCount = CachePadded<AtomicU64>;
 
-/// A device that DPDK has taken. Dropping it closes it.
-#[derive(Debug)]
-pub(crate) struct Probed {
-    id: u16,
-    max_rx_queues: u16,
-    mtu_limit: u16,
-    rss_flows: u64,
-    rx_offloads: u64,
-    tx_offloads: u64,
-    _eal: Arc<Eal>,
-}
-
-/// How to start a device.
-pub(crate) struct PortSetup {
-    pub(crate) rx_queues: u16,
-    pub(crate) mtu: u16,
-    pub(crate) mac: Option<Mac>,
-    pub(crate) promiscuous: bool,
-    /// Whether every mbuf that it will send comes from one pool.
-    pub(crate) single_pool: bool,
-}
-
-fn checked(step: &str, code: i32) -> Result<(), Error> {
-    if code >= 0 {
-        return Ok(());
-    }
-    Err(Error::new(
-        format!("the driver could not {step}: {}", failure(code)),
-        "check the port's `device` and `mtu` against that driver's page in DPDK's NIC guide",
-    ))
-}
-
-impl Probed {
-    /// Creates a virtual device, then takes it.
-    pub(crate) fn create(eal: &Arc<Eal>, name: &str, devargs: &str) -> Result<Self, Error> {
-        log::take_complaints();
-        // SAFETY: the EAL is running, and DPDK copies the string.
-        checked("create the device", unsafe { sys::rte_dev_probe(c_string(devargs).as_ptr()) })?;
-        Self::find(eal, name)
-    }
-
-    /// Takes a device that the EAL has probed. Call it once for each.
-    pub(crate) fn find(eal: &Arc<Eal>, name: &str) -> Result<Self, Error> {
-        // SAFETY: the EAL is running.
-        let id = u16::try_from(unsafe { sys::fw_port_of(c_string(name).as_ptr()) }).map_err(|_| {
-            Error::new(
-                format!("no driver of DPDK's took {name} as an Ethernet device"),
-                "see DPDK's messages above and `dmesg`; if it lacks the driver: apt-get install librte-meta-net",
-            )
-        })?;
-        let mut info = sys::rte_eth_dev_info::default();
-        // SAFETY: `id` is a port, and `info` is ours.
-        checked("describe the device", unsafe { sys::rte_eth_dev_info_get(id, &mut info) })?;
-        let framing = if info.max_mtu == u16::MAX { 18 } else { 0 };
-        Ok(Self {
-            id,
-            max_rx_queues: info.max_rx_queues,
-            mtu_limit: info.max_rx_pktlen.saturating_sub(framing).min(info.max_mtu.into()) as u16,
-            rss_flows: info.flow_type_rss_offloads & sys::FW_RSS_FLOWS,
-            rx_offloads: info.rx_offload_capa,
-            tx_offloads: info.tx_offload_capa,
-            _eal: eal.clone(),
-        })
-    }
-
-    pub(crate) fn max_rx_queues(&self) -> u16 {
-        self.max_rx_queues
-    }
-
-    pub(crate) fn has_rss(&self) -> bool {
-        self.rss_flows != 0
-    }
-
-    pub(crate) fn mtu_limit(&self) -> u16 {
-        self.mtu_limit
-    }
-
-    /// The device's NUMA node, or -1.
-    pub(crate) fn node(&self) -> i32 {
-        // SAFETY: `id` is a port.
-        unsafe { sys::rte_eth_dev_socket_id(self.id) }
-    }
-
-    /// The most buffers that the device's rings keep.
-    pub(crate) fn buffers_held(rx_queues: u16) -> usize {
-        usize::from(rx_queues) * usize::from(RX_DESCRIPTORS) + 4 * usize::from(TX_DESCRIPTORS)
-    }
-
-    fn configuration(&self, setup: &PortSetup) -> sys::rte_eth_conf {
-        let mut conf = sys::rte_eth_conf::default();
-        conf.rxmode.mtu = setup.mtu.into();
-        if setup.rx_queues > 1 && self.has_rss() {
-            conf.rxmode.mq_mode = sys::RTE_ETH_MQ_RX_RSS;
-            conf.rx_adv_conf.rss_conf.rss_hf = self.rss_flows;
-        }
-        if setup.mtu > 1500 {
-            // Our buffers hold a whole frame, but some devices fill only a page of each.
-            conf.rxmode.offloads = self.rx_offloads & sys::FW_RX_OFFLOAD_SCATTER;
-        }
-        if setup.single_pool {
-            conf.txmode.offloads = self.tx_offloads & sys::FW_TX_OFFLOAD_FAST_FREE;
-        }
-        conf
-    }
-
-    /// Starts the device, receiving into `pool`.
-    pub(crate) fn start(
-        self,
-        setup: &PortSetup,
-        pool: &Arc<Pool>,
-    ) -> Result<(Arc<Port>, Vec<RxQueue>, TxQueue), Error> {
-        log::take_complaints();
-        let (id, node, conf) = (self.id, self.node() as u32, self.configuration(setup));
-        // From here on, the device is closed before the pool can go.
-        let mut port = Port { device: self, mac: Mac::default(), _pool: pool.clone() };
-        let (mut rx_ring, mut tx_ring) = (RX_DESCRIPTORS, TX_DESCRIPTORS);
-        let mut address = sys::rte_ether_addr::default();
-        // SAFETY: we own the port, which no thread polls yet. Null selects a queue's defaults.
-        unsafe {
-            checked(
-                "configure the device",
-                sys::rte_eth_dev_configure(id, setup.rx_queues, 1, &conf),
-            )?;
-            checked(
-                "size its rings",
-                sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx_ring, &mut tx_ring),
-            )?;
-            for queue in 0..setup.rx_queues {
-                let code = sys::rte_eth_rx_queue_setup(
-                    id,
-                    queue,
-                    rx_ring,
-                    node,
-                    std::ptr::null(),
-                    pool.as_ptr(),
-                );
-                checked("set up a receive queue", code)?;
-            }
-            checked(
-                "set up its transmit queue",
-                sys::rte_eth_tx_queue_setup(id, 0, tx_ring, node, std::ptr::null()),
-            )?;
-            checked("read its MAC address", sys::rte_eth_macaddr_get(id, &mut address))?;
-            address.addr_bytes = setup.mac.unwrap_or(address.addr_bytes);
-            let filters_mac =
-                setup.mac.is_none() || sys::rte_eth_dev_default_mac_addr_set(id, &mut address) == 0;
-            checked("start the device", sys::rte_eth_dev_start(id))?;
-            // A device that has no such mode has no filter either.
-            if setup.promiscuous || !filters_mac || sys::rte_eth_allmulticast_enable(id) != 0 {
-                let code = sys::rte_eth_promiscuous_enable(id);
-                checked("take every frame", if code == -libc::ENOTSUP { 0 } else { code })?;
-            }
-        }
-        port.mac = address.addr_bytes;
-        let port = Arc::new(port);
-        let rx_queues =
-            (0..setup.rx_queues).map(|index| RxQueue { port: port.clone(), index }).collect();
-        Ok((port.clone(), rx_queues, TxQueue { port }))
-    }
-}
-
-impl Drop for Probed {
-    fn drop(&mut self) {
-        // SAFETY: every queue holds its port, so nothing polls it now.
-        unsafe { sys::rte_eth_dev_close(self.id) };
-    }
-}
-
-/// A running device. Dropping it stops and closes it, which frees the buffers in its rings.
+/// Dropping it stops and closes its devices.
 #[derive(Debug)]
 pub(crate) struct Port {
-    device: Probed,
+    id: AtomicU16,
+    pub(super) line: Line,
+    pub(super) clock: Clock,
+    /// For each RX queue, the frames that it has had.
+    pub(super) received: Box<[QueueCount]>,
+    /// For each TX queue, how many times in a row the device has taken nothing.
+    pub(super) refusals: Box<[QueueCount]>,
     mac: Mac,
-    _pool: Arc<Pool>,
+    setup: PortSetup,
+    /// A driver's control calls are not thread-safe: two readings of a PHY at once can show a link as down.
+    devices: Mutex<Devices>,
+    eal: Arc<Eal>,
+    /// Last, so that the devices close first.
+    pool: Arc<Pool>,
 }
 
-/// What a device lost by its own count. The router never received these frames, or had sent them.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct DeviceCounters {
-    /// Frames that found the receive ring full.
-    pub rx_missed: u64,
-    /// Frames that arrived damaged.
-    pub rx_errors: u64,
-    /// Times that the pool had no buffer.
-    pub rx_no_buffer: u64,
-    /// Frames that it took and could not send.
-    pub tx_errors: u64,
+#[derive(Debug)]
+struct Devices {
+    /// First, since a bond must let go of its members before they close.
+    bond: Option<Ethdev>,
+    parts: Vec<Part>,
+    addresses: Addresses,
+    is_enabled: bool,
+    /// The counts of the devices that have been closed.
+    past: DeviceCounters,
+}
+
+/// The port's one device, or a member of its bond.
+#[derive(Debug)]
+struct Part {
+    device: Device,
+    /// `None` while it is lost.
+    ethdev: Option<Ethdev>,
+    /// What Linux says of the interface under a virtual device, whose driver does not ask.
+    kernel_speed: Option<Rate>,
+}
+
+/// One member of a bond.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberStatus {
+    /// Its device's name.
+    pub name: String,
+    /// Whether its link is up.
+    pub up: bool,
+    /// Whether LACP lets it carry traffic.
+    pub distributing: bool,
+}
+
+/// How a device came back.
+pub(crate) enum Readmission {
+    /// It is in use again.
+    Running,
+    /// It will not take the MAC that Linux and the neighbours know the port by.
+    NewMac,
+}
+
+impl Part {
+    fn link_speed(&self) -> Option<Rate> {
+        self.ethdev.as_ref()?.link_speed().map(|speed| self.kernel_speed.unwrap_or(speed))
+    }
+}
+
+impl Devices {
+    fn open(&self) -> impl Iterator<Item = &Ethdev> {
+        self.parts.iter().filter_map(|part| part.ethdev.as_ref())
+    }
+
+    /// Whether traffic may use `part`, if its link is up.
+    fn carries(&self, part: &Part) -> bool {
+        let is_allowed = |own| self.bond.as_ref().is_none_or(|bond| bond.distributes_over(own));
+        part.ethdev.as_ref().is_some_and(is_allowed)
+    }
 }
 
 impl Port {
+    pub(super) fn new(
+        probed: Probed,
+        setup: PortSetup,
+        mac: Mac,
+        tx_ring: u16,
+        pool: &Arc<Pool>,
+    ) -> Self {
+        let Probed { bond, parts } = probed;
+        let (id, eal) = (bond.as_ref().unwrap_or(&parts[0].1).id, parts[0].1.eal.clone());
+        let counts = |queues| (0..queues).map(|_| QueueCount::default()).collect();
+        let max_frame_len = usize::from(setup.mtu) + ethernet::HEADER_LEN + 2 * ethernet::TAG_LEN;
+        let ring_slots = usize::from(tx_ring) * usize::from(setup.tx_queues) * parts.len();
+        let part = |(device, ethdev)| Part { device, ethdev: Some(ethdev), kernel_speed: None };
+        Self {
+            id: AtomicU16::new(id),
+            line: Line::new(max_frame_len, ring_slots),
+            clock: Clock::new(&eal),
+            received: counts(setup.rx_queues),
+            refusals: counts(setup.tx_queues),
+            mac,
+            setup,
+            devices: Mutex::new(Devices {
+                bond,
+                parts: parts.into_iter().map(part).collect(),
+                addresses: Addresses::default(),
+                is_enabled: true,
+                past: DeviceCounters::default(),
+            }),
+            eal,
+            pool: pool.clone(),
+        }
+    }
+
+    /// DPDK's number for the port, unless its device is lost. It holds for the rest of a worker's burst.
     #[inline]
-    pub(super) fn id(&self) -> u16 {
-        self.device.id
+    pub(super) fn id(&self) -> Option<u16> {
+        Some(self.id.load(Acquire)).filter(|&id| id != DETACHED)
+    }
+
+    fn devices(&self) -> MutexGuard<'_, Devices> {
+        self.devices.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn eal(&self) -> &Eal {
+        &self.eal
     }
 
     pub(crate) fn mac(&self) -> Mac {
         self.mac
     }
 
-    /// `None` while the link is down; zero if it is up at a speed that the driver does not know.
+    /// `None` while the link is down; zero if it is up at a speed that is not known. A bond has the
+    /// sum of the members that carry traffic. The TX queues keep to the speed that was last read.
     pub(crate) fn link_speed(&self) -> Option<Rate> {
-        let _alone = CONTROL.lock();
-        // SAFETY: the port is open.
-        u64::try_from(unsafe { sys::fw_link_speed(self.id()) })
-            .ok()
-            .map(|mbits| Rate(mbits * 1_000_000))
+        let devices = self.devices();
+        let carrying = devices.parts.iter().filter(|part| devices.carries(part));
+        let speed =
+            carrying.filter_map(Part::link_speed).reduce(|sum, speed| Rate(sum.0 + speed.0));
+        speed.inspect(|&speed| self.line.set_speed(speed))
+    }
+
+    /// Overrules what the driver of a part says of its speed.
+    pub(crate) fn set_kernel_speed(&self, part: usize, speed: Option<Rate>) {
+        self.devices().parts[part].kernel_speed = speed;
     }
 
     /// Turns the link on or off. Returns whether the driver could.
     pub(crate) fn set_link(&self, up: bool) -> bool {
-        let _alone = CONTROL.lock();
-        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
-        // SAFETY: the port is open, and these may be called while it is polled.
-        unsafe { set(self.id()) == 0 }
+        let mut devices = self.devices();
+        devices.is_enabled = up;
+        devices.open().filter(|device| !device.set_link(up)).count() == 0
+    }
+
+    /// Lets in frames for these unicast addresses, besides the port's own. They replace the last set.
+    #[expect(dead_code, reason = "the workers do not yet accept such frames")]
+    pub(crate) fn set_extra_macs(&self, macs: &[Mac]) -> Result<(), Error> {
+        let mut devices = self.devices();
+        let old = std::mem::replace(&mut devices.addresses.unicast, macs.to_vec());
+        devices.open().try_for_each(|device| device.set_unicast(&old, macs))
+    }
+
+    /// Lets in frames for these multicast groups, on a device that may not take all.
+    pub(crate) fn set_multicast(&self, groups: &[Mac]) -> Result<(), Error> {
+        let mut devices = self.devices();
+        devices.addresses.multicast = groups.to_vec();
+        devices.open().try_for_each(|device| device.set_multicast(groups))
     }
 
     pub(crate) fn counters(&self) -> DeviceCounters {
-        let _alone = CONTROL.lock();
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the port is open. A driver without statistics leaves them zero.
-        unsafe { sys::rte_eth_stats_get(self.id(), &mut stats) };
-        DeviceCounters {
-            rx_missed: stats.imissed,
-            rx_errors: stats.ierrors,
-            rx_no_buffer: stats.rx_nombuf,
-            tx_errors: stats.oerrors,
-        }
+        let devices = self.devices();
+        devices.open().fold(devices.past, |sum, device| sum + device.counters())
     }
-}
 
-impl Drop for Port {
-    fn drop(&mut self) {
-        // SAFETY: every queue holds its port, so nothing polls it now.
-        unsafe { sys::rte_eth_dev_stop(self.id()) };
+    /// The drivers' own counters, summed over a bond's members. A device that is opened again starts anew.
+    pub(crate) fn xstats(&self) -> BTreeMap<String, u64> {
+        let mut sums = BTreeMap::<_, u64>::new();
+        for (name, count) in self.devices().open().flat_map(Ethdev::xstats) {
+            let sum = sums.entry(name).or_default();
+            *sum = sum.wrapping_add(count);
+        }
+        sums
+    }
+
+    /// Empty unless the port is a bond.
+    pub(crate) fn members(&self) -> Vec<MemberStatus> {
+        let devices = self.devices();
+        let status = |part: &Part| MemberStatus {
+            name: part.device.name().to_owned(),
+            up: part.link_speed().is_some(),
+            distributing: devices.carries(part),
+        };
+        devices.parts.iter().filter(|_| devices.bond.is_some()).map(status).collect()
+    }
+
+    /// The frames that each RX queue has had.
+    pub(crate) fn received(&self) -> Vec<u64> {
+        self.received.iter().map(|count| count.load(Relaxed)).collect()
+    }
+
+    /// For each TX queue, how many times in a row the device has taken nothing.
+    pub(crate) fn refusals(&self) -> Vec<u64> {
+        self.refusals.iter().map(|count| count.load(Relaxed)).collect()
+    }
+
+    /// Whether the driver of a part has asked for a reset, or found it gone, since the last call.
+    pub(crate) fn take_failure(&self, part: usize) -> bool {
+        self.devices().parts[part].ethdev.as_ref().is_some_and(Ethdev::take_failure)
+    }
+
+    /// Takes a part out of use, and closes it once `finish_bursts` has seen every worker let go of it.
+    pub(crate) fn expel(&self, part: usize, finish_bursts: impl FnOnce()) {
+        let mut devices = self.devices();
+        let Some(ethdev) = devices.parts[part].ethdev.take() else { return };
+        devices.past = devices.past + ethdev.counters();
+        match &devices.bond {
+            Some(bond) => bond.remove_member(&ethdev),
+            None => self.id.store(DETACHED, Release),
+        }
+        drop(devices);
+        finish_bursts();
+        ethdev.unplug();
+    }
+
+    /// Opens a part that was expelled, and sets it up as it was. After an error, it can be tried again.
+    pub(crate) fn readmit(&self, part: usize) -> Result<Readmission, Error> {
+        let (device, is_member) = {
+            let devices = self.devices();
+            (devices.parts[part].device.clone(), devices.bond.is_some())
+        };
+        // A NIC can take a second to start, so the lock is left to those who ask for the link.
+        let ethdev = Ethdev::open(&self.eal, &device)?;
+        let outcome = if is_member { self.join(&ethdev, &device) } else { self.restart(&ethdev) };
+        if !matches!(outcome, Ok(Readmission::Running)) {
+            ethdev.unplug();
+            return outcome;
+        }
+        let mut devices = self.devices();
+        let Addresses { unicast, multicast } = &devices.addresses;
+        let restored = [
+            ethdev.refuse_pause_frames(),
+            ethdev.set_unicast(&[], unicast),
+            ethdev.set_multicast(multicast),
+        ];
+        for error in restored.into_iter().filter_map(Result::err) {
+            tracing::warn!("{}: {error}", device.name());
+        }
+        if !devices.is_enabled {
+            ethdev.set_link(false);
+        }
+        if !is_member {
+            self.id.store(ethdev.id, Release);
+        }
+        devices.parts[part].ethdev = Some(ethdev);
+        outcome
+    }
+
+    fn restart(&self, ethdev: &Ethdev) -> Result<Readmission, Error> {
+        ethdev.configure(&self.setup, &self.pool)?;
+        let has_mac = ethdev.mac()? == self.mac || ethdev.set_mac(self.mac);
+        if !has_mac && ethdev.abilities.is_vf && self.setup.mac.is_none() {
+            return Ok(Readmission::NewMac);
+        }
+        ethdev.start()?;
+        ethdev.open_filters(&self.setup, has_mac).map(|()| Readmission::Running)
+    }
+
+    fn join(&self, member: &Ethdev, device: &Device) -> Result<Readmission, Error> {
+        if let Some(bond) = &self.devices().bond {
+            bond.add_member(member, device.name())?;
+        }
+        // The workers may poll it by now, so it stays whatever comes of this.
+        if let Err(error) = member.take_everything() {
+            tracing::warn!("{}: {error}", device.name());
+        }
+        Ok(Readmission::Running)
     }
 }

@@ -1,6 +1,7 @@
 //! A port's receive and transmit queues. Each has one owner, since DPDK's are not thread-safe.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dpdk_sys as sys;
 
@@ -18,48 +19,101 @@ pub(crate) fn push_within_capacity<T>(burst: &mut Vec<T>, item: T) {
 
 #[derive(Debug)]
 pub(crate) struct RxQueue {
-    pub(super) port: Arc<Port>,
-    pub(super) index: u16,
+    port: Arc<Port>,
+    index: u16,
+    received: u64,
 }
 
 impl RxQueue {
+    pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
+        Self { port, index, received: 0 }
+    }
+
     /// Adds what has arrived to `burst`, up to [`BURST`] and its capacity.
     #[inline]
     pub(crate) fn receive(&mut self, burst: &mut Vec<Mbuf>) {
+        let Some(id) = self.port.id() else { return };
         let room = burst.spare_capacity_mut();
-        let most = room.len().min(BURST) as u16;
+        let max = room.len().min(BURST) as u16;
         // SAFETY: the queue is started and ours alone. The driver hands over as many mbufs as it says.
         unsafe {
-            let received =
-                sys::fw_rx_burst(self.port.id(), self.index, room.as_mut_ptr().cast(), most);
+            let received = sys::fw_rx_burst(id, self.index, room.as_mut_ptr().cast(), max);
             burst.set_len(burst.len() + usize::from(received));
+            self.received += u64::from(received);
         }
+        self.port.received[usize::from(self.index)].store(self.received, Relaxed);
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct TxQueue {
-    pub(super) port: Arc<Port>,
+    port: Arc<Port>,
+    index: u16,
+    refusals: u64,
+    /// Of the frames that were last sent. It rises at once and falls slowly, so `room` errs low.
+    typical_len: usize,
 }
 
 impl TxQueue {
+    pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
+        Self { port, index, refusals: 0, typical_len: 1514 }
+    }
+
+    /// How many packets to take from the queue now, up to [`BURST`]. More would only wait for the line.
+    #[inline]
+    pub(crate) fn room(&self) -> usize {
+        let Port { line, clock, .. } = &*self.port;
+        if line.is_needed() { line.room(clock.now(), self.typical_len).min(BURST) } else { BURST }
+    }
+
     /// Sends from the front of `burst`. What the device does not take stays there, in order.
+    ///
+    /// An empty burst gives a bond the chance to send its LACP frames.
     #[inline]
     pub(crate) fn send(&mut self, burst: &mut Vec<Mbuf>) {
-        let (mbufs, count) = (burst.as_mut_ptr(), burst.len());
+        let count = burst.len().min(BURST);
+        if self.port.line.is_needed() {
+            self.send_as_the_line_allows(burst, count);
+        } else {
+            self.offer(burst, count);
+        }
+    }
+
+    #[inline(never)]
+    fn send_as_the_line_allows(&mut self, burst: &mut Vec<Mbuf>, count: usize) {
+        let booking =
+            self.port.line.book(self.port.clock.now(), burst[..count].iter().map(Mbuf::len));
+        let bytes: usize = burst[..booking.frames].iter().map(Mbuf::len).sum();
+        if let Some(mean) = bytes.checked_div(booking.frames) {
+            self.typical_len = mean.max(self.typical_len - self.typical_len.div_ceil(16));
+        }
+        let refused = booking.frames - self.offer(burst, booking.frames);
+        self.port.line.settle(
+            booking,
+            self.port.clock.now(),
+            burst[..refused].iter().map(Mbuf::len),
+        );
+    }
+
+    /// Offers the first `count` packets, and returns how many the device took.
+    #[inline]
+    fn offer(&mut self, burst: &mut Vec<Mbuf>, count: usize) -> usize {
+        let Some(id) = self.port.id() else { return 0 };
+        let (mbufs, len) = (burst.as_mut_ptr(), burst.len());
         // SAFETY: the queue is started and ours alone. The driver now owns the first `sent` mbufs,
         // so the rest move over them, and they are not dropped.
-        unsafe {
-            let sent = usize::from(sys::fw_tx_burst(
-                self.port.id(),
-                0,
-                mbufs.cast(),
-                count.min(BURST) as u16,
-            ));
-            if sent < count {
-                mbufs.copy_from(mbufs.add(sent), count - sent);
+        let sent = unsafe {
+            let sent = usize::from(sys::fw_tx_burst(id, self.index, mbufs.cast(), count as u16));
+            if sent < len {
+                mbufs.copy_from(mbufs.add(sent), len - sent);
             }
-            burst.set_len(count - sent);
+            burst.set_len(len - sent);
+            sent
+        };
+        if sent == 0 || self.refusals > 0 {
+            self.refusals = if sent == 0 { self.refusals + u64::from(count > 0) } else { 0 };
+            self.port.refusals[usize::from(self.index)].store(self.refusals, Relaxed);
         }
+        sent
     }
 }

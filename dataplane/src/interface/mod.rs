@@ -15,11 +15,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use self::receiver::Receiver;
-use self::socket::{Ring, Socket};
+use self::socket::Ring;
+pub(crate) use self::socket::{Socket, never_wait_to_send};
 pub(crate) use self::watch::Watch;
 use crate::dpdk::{Mbuf, Pool};
 use crate::wire::{ethernet, offload};
-use crate::{Device, DeviceCounters, Error, Port};
+use crate::{Device, Error, Port, PortStatus};
 
 /// Why a frame from the interface got no further.
 #[derive(Clone, Copy, Debug)]
@@ -79,6 +80,11 @@ impl Interface {
         })))
     }
 
+    /// Follows the name to an interface that has been made again.
+    pub(crate) fn reattach(&self) -> Result<(), Error> {
+        self.socket.attach(&self.name).map_err(|error| unusable(&self.name, &error))
+    }
+
     /// Starts to receive into `pool`. Call it once at most.
     pub(crate) fn receiver(self: &Arc<Self>, pool: &Arc<Pool>) -> Result<Receiver, Error> {
         // Room for the link headers, and for the ring's own.
@@ -118,11 +124,12 @@ impl Interface {
     }
 
     /// Adds the frames that never became packets to the device's own count.
-    pub(crate) fn report(&self, counters: &mut DeviceCounters) {
-        counters.rx_errors += self.lost(Loss::Giant) + self.lost(Loss::Unfinishable);
+    pub(crate) fn report(&self, port: &mut PortStatus) {
+        port.device.rx_errors += self.lost(Loss::Giant) + self.lost(Loss::Unfinishable);
         // Where we have a ring, the driver's is never read, and what that misses means nothing.
         if self.bypasses_driver {
-            counters.rx_missed = self.lost(Loss::Missed);
+            port.device.rx_missed = self.lost(Loss::Missed);
+            port.xstats.retain(|name, _| !name.starts_with("rx_"));
         }
     }
 }

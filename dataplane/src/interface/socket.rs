@@ -6,6 +6,9 @@ use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use aqm::Rate;
+use nix::net::if_::if_nametoindex;
+
 use crate::wire::offload::Offload;
 
 /// Fewer overflow within one scheduler slice at a gigabit.
@@ -13,36 +16,70 @@ const SLOTS: usize = 4096;
 const SLOTS_IN_BLOCK: usize = 8;
 /// A frame that is longer than a slot waits in the socket's queue, which holds this much.
 const QUEUE_BYTES: libc::c_int = 8 << 20;
+const ETHTOOL_GSET: u32 = 0x01;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+/// Older kernels give every TAP this speed, which it does not keep to.
+const OLD_TAP_MEGABITS: i32 = 10;
 
 fn checked(code: libc::c_int) -> io::Result<libc::c_int> {
     if code < 0 { Err(io::Error::last_os_error()) } else { Ok(code) }
 }
 
-/// It receives nothing until it has a [`Ring`], and knows its interface by index, which outlasts a rename.
+/// It receives nothing until it has a [`Ring`]. It is bound to its interface, which outlasts a rename.
 #[derive(Debug)]
-pub(super) struct Socket {
+pub(crate) struct Socket {
     fd: OwnedFd,
-    index: libc::c_int,
 }
 
 /// An interface as it is now.
-pub(super) struct State {
+pub(crate) struct State {
     pub(super) is_up: bool,
+    pub(crate) has_carrier: bool,
     pub(super) mtu: usize,
 }
 
 impl Socket {
-    pub(super) fn open(interface: &str) -> io::Result<Self> {
-        let name = std::ffi::CString::new(interface)?;
-        // SAFETY: `name` is a C string.
-        let index = match unsafe { libc::if_nametoindex(name.as_ptr()) } {
-            0 => return Err(io::Error::last_os_error()),
-            index => index.cast_signed(),
-        };
+    pub(crate) fn open(interface: &str) -> io::Result<Self> {
+        // First, since closing a packet socket takes milliseconds.
+        let index = if_nametoindex(interface)?;
         let kind = libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
         // SAFETY: the descriptor is new, so nothing else owns it.
         let fd = unsafe { OwnedFd::from_raw_fd(checked(libc::socket(libc::AF_PACKET, kind, 0))?) };
-        Ok(Self { fd, index })
+        let socket = Self { fd };
+        socket.bind(index.cast_signed(), 0).map(|()| socket)
+    }
+
+    /// Binds to the interface that now has this name. A ring goes on receiving, from that one.
+    pub(super) fn attach(&self, interface: &str) -> io::Result<()> {
+        self.bind(if_nametoindex(interface)?.cast_signed(), 0)
+    }
+
+    /// A `protocol` of 0 keeps the one that the socket has.
+    fn bind(&self, index: libc::c_int, protocol: u16) -> io::Result<()> {
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: index,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        let len = size_of_val(&address) as libc::socklen_t;
+        // SAFETY: the kernel reads `len` bytes of `address`.
+        checked(unsafe { libc::bind(self.fd.as_raw_fd(), (&raw const address).cast(), len) })
+            .map(drop)
+    }
+
+    /// The interface's index. It is -1 once that has gone, even if another has taken its number.
+    fn index(&self) -> io::Result<libc::c_int> {
+        // SAFETY: zeros are a valid address, and the kernel writes at most `len` bytes of it.
+        unsafe {
+            let mut address: libc::sockaddr_ll = std::mem::zeroed();
+            let mut len = size_of_val(&address) as libc::socklen_t;
+            checked(libc::getsockname(self.fd.as_raw_fd(), (&raw mut address).cast(), &mut len))?;
+            Ok(address.sll_ifindex)
+        }
     }
 
     fn set<T>(&self, level: libc::c_int, option: libc::c_int, value: T) -> io::Result<()> {
@@ -62,32 +99,69 @@ impl Socket {
         stats.tp_drops.into()
     }
 
-    /// Fails once the interface is gone.
-    pub(super) fn state(&self) -> io::Result<State> {
-        // SAFETY: zeros are a valid `ifreq`, and each request fills the member that is read after it.
+    /// Makes the ioctl `what` of the interface, with `data` if it takes any. Fails once that is gone.
+    ///
+    /// # Safety
+    ///
+    /// `data` must point at what `what` reads and writes.
+    unsafe fn ask(&self, what: libc::Ioctl, data: *mut u32) -> io::Result<libc::ifreq> {
+        // SAFETY: zeros are a valid `ifreq`. The first call fills in the name, which the second goes by.
         unsafe {
             let mut request: libc::ifreq = std::mem::zeroed();
-            request.ifr_ifru.ifru_ifindex = self.index;
-            let mut ask = |what| {
-                checked(libc::ioctl(self.fd.as_raw_fd(), what, &raw mut request))
-                    .map(|_| request.ifr_ifru)
-            };
-            ask(libc::SIOCGIFNAME)?;
+            request.ifr_ifru.ifru_ifindex = self.index()?;
+            checked(libc::ioctl(self.fd.as_raw_fd(), libc::SIOCGIFNAME, &raw mut request))?;
+            request.ifr_ifru.ifru_data = data.cast();
+            checked(libc::ioctl(self.fd.as_raw_fd(), what, &raw mut request)).map(|_| request)
+        }
+    }
+
+    /// Fails once the interface is gone.
+    pub(crate) fn state(&self) -> io::Result<State> {
+        // SAFETY: neither request takes data, and each fills the member that is read after it.
+        unsafe {
+            let flags =
+                i32::from(self.ask(libc::SIOCGIFFLAGS, ptr::null_mut())?.ifr_ifru.ifru_flags);
             Ok(State {
-                is_up: i32::from(ask(libc::SIOCGIFFLAGS)?.ifru_flags) & libc::IFF_UP != 0,
-                mtu: ask(libc::SIOCGIFMTU)?.ifru_mtu as usize,
+                is_up: flags & libc::IFF_UP != 0,
+                has_carrier: flags & libc::IFF_RUNNING != 0,
+                mtu: self.ask(libc::SIOCGIFMTU, ptr::null_mut())?.ifr_ifru.ifru_mtu as usize,
             })
         }
+    }
+
+    /// The words of the structure that one of ethtool's reading commands fills.
+    fn ethtool(&self, command: u32) -> Option<[u32; 11]> {
+        let mut words = [0; 11];
+        words[0] = command;
+        // SAFETY: the longest structure that is asked for, `ethtool_cmd`, has 11 words.
+        unsafe { self.ask(libc::SIOCETHTOOL, words.as_mut_ptr()) }.ok().map(|_| words)
+    }
+
+    /// The link's speed, if Linux knows it.
+    pub(crate) fn speed(&self) -> Option<Rate> {
+        let words = self.ethtool(ETHTOOL_GSET)?;
+        // `speed` and `speed_hi` are each the first half of a word.
+        let [low, high] = [3, 7].map(|at| {
+            let [first, second, ..] = words[at].to_ne_bytes();
+            u32::from(u16::from_ne_bytes([first, second]))
+        });
+        let megabits = (high << 16 | low).cast_signed();
+        (megabits > OLD_TAP_MEGABITS).then(|| Rate(megabits as u64 * 1_000_000))
+    }
+
+    /// The queues that an XDP socket can be bound to: `combined_count`.
+    pub(crate) fn channels(&self) -> u32 {
+        self.ethtool(ETHTOOL_GCHANNELS).map_or(1, |words| words[8].max(1))
     }
 }
 
 /// Lifts the send buffer's bound on each of this process's packet sockets, which are mostly the
 /// drivers'. At that bound a driver waits for the interface, and so holds up its worker's other
 /// ports. Its ring, or the interface's own queue, still bounds what is on the way.
-pub(super) fn never_wait_to_send() {
+pub(crate) fn never_wait_to_send() {
     let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     for fd in open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-        let (mut domain, most): (libc::c_int, libc::c_int) = (0, 1 << 29);
+        let (mut domain, max): (libc::c_int, libc::c_int) = (0, 1 << 29);
         let mut len = size_of_val(&domain) as libc::socklen_t;
         // SAFETY: each call touches one `c_int`, and fails harmlessly on what is not a socket.
         unsafe {
@@ -103,7 +177,7 @@ pub(super) fn never_wait_to_send() {
                     fd,
                     libc::SOL_SOCKET,
                     libc::SO_SNDBUFFORCE,
-                    (&raw const most).cast(),
+                    (&raw const max).cast(),
                     len,
                 );
             }
@@ -160,19 +234,8 @@ impl Ring {
         let slots = NonNull::new(slots.cast())
             .filter(|_| slots != libc::MAP_FAILED)
             .ok_or_else(io::Error::last_os_error)?;
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-            sll_ifindex: socket.index,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
         let ring = Self { socket, slots, slot_len, next: 0 };
-        let len = size_of_val(&address) as libc::socklen_t;
-        // SAFETY: the kernel reads `len` bytes of `address`.
-        checked(unsafe { libc::bind(fd, (&raw const address).cast(), len) })?;
+        ring.socket.bind(ring.socket.index()?, libc::ETH_P_ALL as u16)?;
         Ok(ring)
     }
 

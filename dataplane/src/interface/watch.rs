@@ -45,7 +45,7 @@ impl Watch {
 
     pub(crate) fn report(&self, status: &mut Status) {
         for (port, interface) in status.ports.iter_mut().zip(&self.by_port) {
-            interface.iter().for_each(|interface| interface.report(&mut port.device));
+            interface.iter().for_each(|interface| interface.report(port));
         }
     }
 }
@@ -90,7 +90,8 @@ impl Interface {
     fn trouble(&self) -> Option<Error> {
         let Self { name, port_mtu, .. } = self;
         let (cause, cure) = match self.socket.state() {
-            Err(_) => ("is gone".to_owned(), "make it again, and restart the router".to_owned()),
+            // The supervisor tells of one that is gone.
+            Err(_) => return None,
             Ok(state) if !state.is_up => ("is down".to_owned(), format!("ip link set {name} up")),
             Ok(state) if state.mtu < *port_mtu => (
                 format!(

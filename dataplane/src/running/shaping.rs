@@ -76,8 +76,7 @@ impl Dataplane {
     /// The new stage is made, and the old one freed, on the calling thread.
     fn rebuild(&self, port: usize, config: &EgressConfig, speed: Rate) -> Result<(), Error> {
         let (medium, buffers) = (Medium::Ethernet(speed), self.queue_slots[port]);
-        let fresh = Egress::with_buffers(config, medium, buffers, secret_seed(), Nanos::ZERO)
-            .map_err(|invalid| Error::new(invalid.cause, invalid.cure))?;
+        let fresh = Egress::with_buffers(config, medium, buffers, secret_seed(), Nanos::ZERO)?;
         self.visit_outlet(port, fresh, |fresh, outlet, now| outlet.egress.reconfigure(fresh, now))
     }
 
@@ -91,7 +90,7 @@ impl Dataplane {
         self.mailboxes[self.owners[port]].visit((), |(), worker| worker.catch_up())
     }
 
-    fn visit_outlet<T: Send + 'static>(
+    pub(super) fn visit_outlet<T: Send + 'static>(
         &self,
         port: usize,
         state: T,

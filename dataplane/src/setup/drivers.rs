@@ -1,6 +1,9 @@
 //! What some virtual devices need and do not report.
 
+use aqm::Rate;
+
 use super::pcap;
+use crate::interface::Socket;
 use crate::wire::ethernet;
 use crate::{Device, Port};
 
@@ -12,6 +15,7 @@ const AF_XDP_RING_BUFFERS: usize = 2 * 2048;
 /// Makes a buffer fill one page with its headers. net_af_xdp shows the kernel a pool as if it had no
 /// gaps, so that the last buffers of any other are out of its reach, and none may cross a page.
 const AF_XDP_ROOM: u16 = 4096 - 64 - 128 - 128;
+const MEMIF_SPEED: Rate = Rate(100_000_000_000);
 /// Many NICs count their buffers in kibibytes.
 const ROOM_STEP: u16 = 1024;
 
@@ -19,43 +23,59 @@ fn number(device: &Device, key: &str) -> Option<u16> {
     device.arguments(key).last()?.parse().ok()
 }
 
-/// The buffer that holds any frame that the port's device may write.
+/// The buffer that holds any frame that the port's devices may write.
 pub(super) fn frame_room(port: &Port) -> u16 {
-    if port.device.is_virtual("af_xdp") {
+    port.device.parts().iter().map(|device| room_of(device, port.mtu)).max().unwrap_or_default()
+}
+
+fn room_of(device: &Device, mtu: u16) -> u16 {
+    if device.is_virtual("af_xdp") {
         return AF_XDP_ROOM;
     }
-    let frame = port.mtu + (ethernet::HEADER_LEN + ethernet::MOST_TAGS * ethernet::TAG_LEN) as u16;
+    let frame = mtu + (ethernet::HEADER_LEN + ethernet::MOST_TAGS * ethernet::TAG_LEN) as u16;
     let room = (frame + AF_PACKET_SLOT_HEADER).next_multiple_of(ROOM_STEP).max(2 * ROOM_STEP);
     // net_af_packet fills a buffer up to its slot size, and net_null claims its `size`, both unchecked.
-    [number(&port.device, "framesz"), number(&port.device, "size")]
+    [number(device, "framesz"), number(device, "size")]
         .into_iter()
         .flatten()
         .fold(room, u16::max)
         .min(65_000)
 }
 
-/// The device's arguments, with the ring that its MTU needs: net_af_packet silently frees a frame
-/// that is longer than its slots.
-pub(super) fn devargs(port: &Port) -> String {
-    let mut devargs = port.device.devargs().to_owned();
-    let is_set = |key| port.device.arguments(key).next().is_some();
-    if port.device.is_virtual("af_packet")
-        && !["framesz", "blocksz", "framecnt"].into_iter().any(is_set)
-    {
-        let slot = u32::from(frame_room(port));
-        devargs += &format!(
-            ",framesz={slot},blocksz={},framecnt={AF_PACKET_SLOTS}",
-            (slot * 8).next_multiple_of(4096)
-        );
+/// The arguments that a device needs and was not given.
+pub(super) fn missing_arguments(device: &Device, mtu: u16) -> String {
+    let lacks = |keys: &[&str]| keys.iter().all(|key| device.arguments(key).next().is_none());
+    if device.is_virtual("af_packet") && lacks(&["framesz", "blocksz", "framecnt"]) {
+        // It silently frees a frame that is longer than its slots.
+        let slot = u32::from(room_of(device, mtu));
+        let block = (slot * 8).next_multiple_of(4096);
+        format!(",framesz={slot},blocksz={block},framecnt={AF_PACKET_SLOTS}")
+    } else if device.is_virtual("af_xdp") && lacks(&["queue_count", "start_queue"]) {
+        // It would read only the first, and leave the other queues' frames to Linux.
+        format!(",queue_count={}", kernel_interface(device).map_or(1, |socket| socket.channels()))
+    } else {
+        String::new()
     }
-    devargs
+}
+
+fn kernel_interface(device: &Device) -> Option<Socket> {
+    Socket::open(device.interfaces().next()?).ok()
+}
+
+/// The speed of the interface that a device attaches to, if Linux knows it.
+pub(super) fn kernel_speed(device: &Device) -> Option<Rate> {
+    kernel_interface(device)?.speed()
+}
+
+/// A virtual device's speed, as far as that is known before DPDK starts.
+pub(super) fn nominal_speed(device: &Device) -> Rate {
+    if device.is_virtual("memif") { MEMIF_SPEED } else { kernel_speed(device).unwrap_or(Rate(0)) }
 }
 
 /// Whether the device takes buffers from outside DPDK's memory.
 pub(super) fn takes_packed_buffers(device: &Device) -> bool {
-    ["af_packet", "af_xdp", "null", "pcap", "ring", "tap"]
-        .iter()
-        .any(|driver| device.is_virtual(driver))
+    let drivers = ["af_packet", "af_xdp", "null", "pcap", "ring", "tap"];
+    device.parts().iter().all(|part| drivers.iter().any(|driver| part.is_virtual(driver)))
 }
 
 /// Whether the driver reports 1500 and yet carries whatever its kernel interface does.
@@ -65,11 +85,15 @@ pub(super) fn misreports_mtu(device: &Device) -> bool {
 
 /// The receive queues that the device's arguments make. Each has traffic of its own, so all must be polled.
 pub(super) fn named_rx_queues(device: &Device) -> Option<usize> {
+    if device.is_bond() {
+        return device.parts().iter().filter_map(named_rx_queues).max();
+    }
     let sources = ["rx_pcap", "rx_iface", "rx_iface_in"]
         .iter()
         .map(|key| device.arguments(key).count())
         .sum();
-    number(device, "qpairs").map(usize::from).or(Some(sources)).filter(|&queues| queues > 0)
+    let count = number(device, "qpairs").or(number(device, "queue_count"));
+    count.map(usize::from).or(Some(sources)).filter(|&queues| queues > 0)
 }
 
 /// The most buffers that the driver fails to free when it closes: net_af_xdp leaves those in its

@@ -11,8 +11,8 @@ pub(super) fn for_plan(plan: &Plan, bytes: usize) -> Vec<String> {
         "--lcores",
         &format!("0@({})", plan.workers.iter().map(usize::to_string).collect::<Vec<_>>().join(",")),
     ]);
-    for port in &plan.ports {
-        if let Device::Pci { devargs, .. } = &port.device {
+    for device in plan.ports.iter().flat_map(|port| port.device.parts()) {
+        if let Device::Pci { devargs, .. } = &device {
             add(&["-a", devargs]);
         }
     }
@@ -42,7 +42,7 @@ pub(super) fn for_plan(plan: &Plan, bytes: usize) -> Vec<String> {
 
 impl Plan {
     fn has_pci(&self) -> bool {
-        self.ports.iter().any(|port| matches!(port.device, Device::Pci { .. }))
+        self.ports.iter().any(|port| port.device.has_nic())
     }
 
     fn has_eal_option(&self, options: &[&str]) -> bool {

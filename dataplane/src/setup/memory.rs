@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use aqm::Medium;
+use aqm::{Medium, Rate};
 
 use super::{ASSUMED_SPEED, drivers};
 use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
@@ -41,6 +41,8 @@ pub(super) struct Memory {
     pool_of_port: Vec<usize>,
     /// For each port, the packets that its queue may hold.
     pub(super) queue_slots: Vec<usize>,
+    /// Set if a queue is shorter than its limit asks.
+    pub(super) shortage: Option<Error>,
 }
 
 impl Memory {
@@ -53,7 +55,7 @@ impl Plan {
     /// The memory for the pool that `ports` share: from too little to start on, with the shortest
     /// queues, to enough for full queues.
     pub fn megabytes_needed(&self, ports: &[usize]) -> RangeInclusive<usize> {
-        let demand = Demand::of(self);
+        let demand = Demand::of(self, &[]);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
         let shortest: Vec<_> =
             demand.needed_slots.iter().map(|&slots| slots.min(FEWEST_SLOTS)).collect();
@@ -65,15 +67,22 @@ impl Plan {
 }
 
 impl Demand {
-    pub(super) fn of(plan: &Plan) -> Self {
+    /// `speeds` has the highest of each port's NICs, once their drivers have said.
+    pub(super) fn of(plan: &Plan, speeds: &[Rate]) -> Self {
         let workers = plan.workers.len();
         let frame_room = plan.ports.iter().map(drivers::frame_room).max().unwrap_or_default();
         let in_device = |port: &crate::Port| {
-            let rx_queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
-            Probed::buffers_held(rx_queues as u16) + drivers::buffers_kept(&port.device) + BURST
+            let queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
+            let held =
+                |part| Probed::buffers_held(queues as u16) + drivers::buffers_kept(&part) + BURST;
+            port.device.parts().into_iter().map(held).sum()
         };
-        let slots = |port: &crate::Port| {
-            let slots = port.egress.link(Medium::Ethernet(ASSUMED_SPEED)).slots();
+        let slots = |(index, port): (usize, &crate::Port)| {
+            let of_virtual =
+                port.device.parts().into_iter().map(|part| drivers::nominal_speed(&part).0);
+            let speed = of_virtual.chain(speeds.get(index).map(|speed| speed.0)).sum::<u64>();
+            let slots =
+                port.egress.link(Medium::Ethernet(Rate(speed.max(ASSUMED_SPEED.0)))).slots();
             match port.egress.limit {
                 Some(aqm::Amount::Packets(_)) => slots,
                 _ => (slots * ORDINARY_ROOM / usize::from(frame_room))
@@ -81,6 +90,7 @@ impl Demand {
             }
         };
         let headroom = HEADROOM_SLOTS * ORDINARY_ROOM / usize::from(frame_room);
+        let needed_slots: Vec<_> = plan.ports.iter().enumerate().map(slots).collect();
         Self {
             shape: BufferShape {
                 frame_room,
@@ -88,10 +98,10 @@ impl Demand {
                     && plan.ports.iter().all(|port| drivers::takes_packed_buffers(&port.device)),
             },
             in_devices: plan.ports.iter().map(in_device).collect(),
-            queue_slots: plan.ports.iter().map(|port| slots(port).max(headroom)).collect(),
-            needed_slots: plan.ports.iter().map(slots).collect(),
-            // The starting thread has a cache too. Frames cross between workers unsorted and again sorted.
-            in_workers: (workers + 1) * (Pool::HELD_PER_CORE + BURST)
+            queue_slots: needed_slots.iter().map(|&slots| slots.max(headroom)).collect(),
+            needed_slots,
+            // The starting thread and the supervisor have caches too. Frames cross between workers unsorted and again sorted.
+            in_workers: (workers + 2) * (Pool::HELD_PER_CORE + BURST)
                 + 2 * Exchange::<Mbuf>::most_in_transit(workers)
                 + if plan.has_twins { Rings::buffers(workers) } else { 0 },
             huge_pages: plan.needs_huge_pages(),
@@ -113,7 +123,7 @@ impl Demand {
         let megabytes = ((self.bytes() >> 20) + 1).next_multiple_of(256);
         if self.huge_pages {
             format!(
-                "reserve about {megabytes} MB of huge pages; `fairway doctor FILE` prints the command"
+                "sudo dpdk-hugepages.py --pagesize 2M --reserve {megabytes}M, and more for any other user of huge pages"
             )
         } else {
             format!("leave `-m` out of the [eal] table, or raise it to {megabytes}")
@@ -160,15 +170,17 @@ impl Demand {
                     .for_each(|slots| *slots = (*slots).min((longest / 2).max(FEWEST_SLOTS))),
             }
         };
-        if queue_slots.iter().zip(&self.needed_slots).any(|(taken, needed)| taken < needed) {
+        let is_short =
+            queue_slots.iter().zip(&self.needed_slots).any(|(taken, needed)| taken < needed);
+        let shortage = is_short.then(|| {
             let longest = queue_slots.iter().max().unwrap_or(&0);
-            tracing::warn!(
-                "memory is short, so each queue holds {longest} packets at most; {}",
-                self.cure()
-            );
-        }
+            Error::new(
+                format!("memory is short, so each queue holds {longest} packets at most"),
+                self.cure(),
+            )
+        });
         let pool_of_port =
             nodes.iter().map(|node| distinct.partition_point(|other| other < node)).collect();
-        Ok(Memory { pools, pool_of_port, queue_slots })
+        Ok(Memory { pools, pool_of_port, queue_slots, shortage })
     }
 }

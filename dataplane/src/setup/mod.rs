@@ -1,5 +1,6 @@
 //! Turns a plan into open devices and ready workers.
 
+mod devices;
 mod drivers;
 mod eal_args;
 mod memory;
@@ -11,14 +12,15 @@ use std::time::{Duration, Instant};
 
 use aqm::{Egress, Medium, Rate};
 
-use self::memory::Demand;
-use crate::dpdk::{self, BURST, Clock, Eal, Pool, PortSetup, Probed};
+pub use self::devices::try_devices;
+use self::devices::{Devices, link_speed};
+use crate::dpdk::{self, BURST, Clock, Eal, Pool};
 use crate::forward::{Forwarder, InterfaceFacts, Sorted};
 use crate::interface::Watch;
 use crate::slow::{Gate, Rings};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet, Source};
-use crate::{Device, Error, Interface, Plan, Port, Role, Table};
+use crate::{Error, Interface, Plan, Port, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
 pub(crate) const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
@@ -46,25 +48,8 @@ pub(crate) fn secret_seed() -> u64 {
 }
 
 pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
-    let demand = Demand::of(plan);
-    let eal = Eal::start(&eal_args::for_plan(plan, demand.bytes()))?;
-    tracing::info!("running on {}", eal.version());
-    let probed =
-        plan.ports.iter().map(|port| probe(&eal, port).map_err(|error| error.on_port(&port.name)));
-    let probed = probed.collect::<Result<Vec<_>, _>>()?;
-    let memory = demand.take(&eal, &probed.iter().map(Probed::node).collect::<Vec<_>>())?;
-
-    let (mut devices, mut rx_queues, mut tx_queues) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (port, probed)) in plan.ports.iter().zip(probed).enumerate() {
-        let (device, rx, tx) =
-            port_setup(port, &probed, plan.workers.len(), memory.pools.len() == 1)
-                .and_then(|setup| probed.start(&setup, memory.pool_of(index)))
-                .map_err(|error| error.on_port(&port.name))?;
-        devices.push(device);
-        rx_queues.push(rx);
-        tx_queues.push(tx);
-    }
-
+    let Devices { eal, memory, ports: devices, rx_queues, tx_queues, kept_at_close } =
+        Devices::start(plan)?;
     let interfaces = Watch::start(plan)?;
     let table = Table::new(plan.most_routes).map_err(|error| {
         Error::new(
@@ -79,76 +64,29 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
     let clock = Clock::new(&eal);
     let mut assignments = assignments(plan, &forwarder, rings.as_ref(), clock);
     let link_deadline = Instant::now() + LINK_WAIT;
-    for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
+    for (index, (rx, mut tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
         let port = &plan.ports[index];
         let medium = Medium::Ethernet(link_speed(port, &devices[index], link_deadline));
         let buffers = memory.queue_slots[index];
         let egress =
             Egress::with_buffers(&port.egress, medium, buffers, secret_seed(), clock.now())
-                .map_err(|invalid| Error::new(invalid.cause, invalid.cure).on_port(&port.name))?;
+                .map_err(|invalid| Error::from(invalid).on_port(&port.name))?;
         let owner = assignments[0].owners[index];
-        assignments[owner].outlets[index] = Some(Outlet::new(egress, tx));
+        assignments[owner].outlets[index] = Some(Outlet::new(egress, tx.swap_remove(0)));
         let sources = Source::all(rx, interfaces.of(index), memory.pool_of(index))?;
         assign_inlets(index, sources, &mut assignments);
     }
-    let forfeit = plan.ports.iter().map(|port| drivers::buffers_never_returned(&port.device)).sum();
     Ok(Setup {
         eal,
         pools: memory.pools,
         devices,
         interfaces,
-        forfeit,
+        forfeit: kept_at_close,
         queue_slots: memory.queue_slots,
         table,
         rings,
         assignments,
     })
-}
-
-fn probe(eal: &Arc<Eal>, port: &Port) -> Result<Probed, Error> {
-    match &port.device {
-        Device::Pci { address, .. } => Probed::find(eal, address),
-        Device::Virtual { name, .. } => Probed::create(eal, name, &drivers::devargs(port)),
-    }
-}
-
-fn port_setup(
-    port: &Port,
-    device: &Probed,
-    workers: usize,
-    single_pool: bool,
-) -> Result<PortSetup, Error> {
-    let mtu = if drivers::misreports_mtu(&port.device) {
-        port.mtu.min(device.mtu_limit())
-    } else {
-        port.mtu
-    };
-    if mtu > device.mtu_limit() {
-        return Err(Error::new(
-            format!("the device takes an MTU of {} at most, not {mtu}", device.mtu_limit()),
-            format!("set `mtu = {}`", device.mtu_limit()),
-        ));
-    }
-    let wanted = drivers::named_rx_queues(&port.device).unwrap_or(if device.has_rss() {
-        workers
-    } else {
-        1
-    });
-    Ok(PortSetup {
-        rx_queues: device.max_rx_queues().min(wanted as u16),
-        mtu,
-        mac: port.mac,
-        promiscuous: matches!(port.role, Role::Bridge { .. }),
-        single_pool,
-    })
-}
-
-/// The link's speed. Waits for it only where it is to be the rate.
-fn link_speed(port: &Port, device: &dpdk::Port, deadline: Instant) -> Rate {
-    while port.egress.rate.is_none() && device.link_speed().is_none() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    device.link_speed().filter(|speed| speed.0 > 0).unwrap_or(ASSUMED_SPEED)
 }
 
 fn interface_facts(plan: &Plan, devices: &[Arc<dpdk::Port>]) -> Vec<InterfaceFacts> {

@@ -123,7 +123,11 @@ impl Outlet {
             {
                 return 0;
             }
-            self.dequeue(now);
+            let room = self.device.room();
+            if room == 0 {
+                return 0;
+            }
+            self.dequeue(now, room);
             self.free_dropped(now, trash);
         }
         let offered = self.due.len();
@@ -132,12 +136,12 @@ impl Outlet {
     }
 
     #[inline(never)]
-    fn dequeue(&mut self, now: Nanos) {
+    fn dequeue(&mut self, now: Nanos, room: usize) {
         // The loop only moves packets, since a call in it would cost every packet its registers.
         let facts = &mut *self.facts;
         self.due = self.egress.dequeue_fold(
             now,
-            BURST,
+            room,
             std::mem::take(&mut self.due),
             move |mut due, packet| {
                 let mbuf;
@@ -167,6 +171,11 @@ impl Outlet {
         self.dequeued_packets += facts.len() as u64;
         self.dequeued_bytes += bytes;
         self.show_sent(0, now);
+    }
+
+    /// A bond sends its LACP frames only when it is given a burst, so this gives it an empty one.
+    pub(crate) fn send_lacp(&mut self) {
+        self.device.send(&mut Vec::new());
     }
 
     /// When there is next something to send, which may have passed.

@@ -1,0 +1,128 @@
+//! A port's devices between their probe and their start.
+
+use std::sync::Arc;
+
+use dpdk_sys as sys;
+
+use super::abilities::Abilities;
+use super::ethdev::{Ethdev, RX_DESCRIPTORS, TX_DESCRIPTORS};
+use super::{Eal, Pool, Port, RxQueue, TxQueue, c_string, checked, log};
+use crate::{Device, Error, Mac};
+
+/// How to start a device.
+#[derive(Clone, Debug)]
+pub(crate) struct PortSetup {
+    pub(crate) rx_queues: u16,
+    pub(crate) tx_queues: u16,
+    pub(crate) mtu: u16,
+    pub(crate) mac: Option<Mac>,
+    pub(crate) vlans: Vec<u16>,
+    pub(crate) promiscuous: bool,
+    /// Whether every mbuf that it will send comes from one pool.
+    pub(crate) single_pool: bool,
+}
+
+/// A device that DPDK has taken, or a bond and its members. Dropping it closes them.
+pub(crate) struct Probed {
+    /// First, since a bond must let go of its members before they close.
+    pub(super) bond: Option<Ethdev>,
+    pub(super) parts: Vec<(Device, Ethdev)>,
+}
+
+/// A running port and its queues.
+pub(crate) struct Started {
+    pub(crate) port: Arc<Port>,
+    pub(crate) rx: Vec<RxQueue>,
+    pub(crate) tx: Vec<TxQueue>,
+    /// What works less well than it should.
+    pub(crate) warnings: Vec<Error>,
+}
+
+impl Probed {
+    /// Takes `device`, or each of its members.
+    pub(crate) fn open(eal: &Arc<Eal>, device: &Device) -> Result<Self, Error> {
+        let open = |part| Ethdev::open(eal, &part).map(|ethdev| (part, ethdev));
+        let parts = device.parts().into_iter().map(open).collect::<Result<Vec<_>, _>>()?;
+        let bond = device.is_bond().then(|| bond(eal, device.name(), &parts)).transpose()?;
+        Ok(Self { bond, parts })
+    }
+
+    /// The device that the workers poll.
+    fn polled(&self) -> &Ethdev {
+        self.bond.as_ref().unwrap_or(&self.parts[0].1)
+    }
+
+    pub(crate) fn abilities(&self) -> &Abilities {
+        &self.polled().abilities
+    }
+
+    /// The NUMA node of the device or of the first member, or -1.
+    pub(crate) fn node(&self) -> i32 {
+        self.parts[0].1.node()
+    }
+
+    /// The most buffers that a device's rings keep. A driver may lengthen its TX rings.
+    pub(crate) fn buffers_held(queues: u16) -> usize {
+        usize::from(queues) * usize::from(RX_DESCRIPTORS + 4 * TX_DESCRIPTORS)
+    }
+
+    /// Starts the device, receiving into `pool`.
+    pub(crate) fn start(self, setup: &PortSetup, pool: &Arc<Pool>) -> Result<Started, Error> {
+        log::take_complaints();
+        let device = self.polled();
+        let tx_ring = device.configure(setup, pool)?;
+        let mac = setup.mac.map_or_else(|| device.mac(), Ok)?;
+        // A bond is always told, or it would change its MAC with its first member.
+        let has_mac = setup.mac.is_none() && self.bond.is_none() || device.set_mac(mac);
+        // Members keep their own MACs, so they take the bond's frames only by taking all.
+        let setup =
+            PortSetup { promiscuous: setup.promiscuous || self.bond.is_some(), ..setup.clone() };
+        device.start()?;
+        device.open_filters(&setup, has_mac)?;
+        let pauses = self.parts.iter().filter_map(|(_, part)| part.refuse_pause_frames().err());
+        let doubt = device.doubt().filter(|_| setup.promiscuous || !has_mac);
+        let warnings = pauses.chain(doubt).collect();
+
+        let (rx_queues, tx_queues) = (setup.rx_queues, setup.tx_queues);
+        let port = Arc::new(Port::new(self, setup, mac, tx_ring, pool));
+        Ok(Started {
+            rx: (0..rx_queues).map(|index| RxQueue::new(port.clone(), index)).collect(),
+            tx: (0..tx_queues).map(|index| TxQueue::new(port.clone(), index)).collect(),
+            port,
+            warnings,
+        })
+    }
+}
+
+fn bond(eal: &Arc<Eal>, name: &str, members: &[(Device, Ethdev)]) -> Result<Ethdev, Error> {
+    // SAFETY: the EAL is running, and DPDK copies the name.
+    let id = unsafe { sys::fw_bond_create(c_string(name).as_ptr(), members[0].1.node()) };
+    checked("create the bond", id)?;
+    let mut bond = Ethdev::of(eal, id as u16, false)?;
+    for (device, member) in members {
+        bond.add_member(member, device.name())?;
+    }
+    bond.describe_anew()?;
+    members.iter().for_each(|(_, member)| bond.abilities.include(&member.abilities));
+    Ok(bond)
+}
+
+impl Ethdev {
+    /// If the bond is running, this starts the member.
+    pub(super) fn add_member(&self, member: &Self, name: &str) -> Result<(), Error> {
+        // SAFETY: both ports are open. The driver lets members come and go while the bond is polled.
+        checked(&format!("add {name} to the bond"), unsafe { sys::fw_bond_add(self.id, member.id) })
+    }
+
+    /// Workers may use the member until the end of the burst that they are in.
+    pub(super) fn remove_member(&self, member: &Self) {
+        // SAFETY: as above.
+        unsafe { sys::fw_bond_remove(self.id, member.id) };
+    }
+
+    /// Whether LACP lets `member` carry traffic.
+    pub(super) fn distributes_over(&self, member: &Self) -> bool {
+        // SAFETY: both ports are open.
+        unsafe { sys::fw_bond_distributes(self.id, member.id) }
+    }
+}

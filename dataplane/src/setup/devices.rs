@@ -1,0 +1,161 @@
+//! Starts DPDK, and opens each port's device with the queues and the memory that it needs.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aqm::Rate;
+
+use super::memory::{Demand, Memory};
+use super::{ASSUMED_SPEED, drivers, eal_args};
+use crate::dpdk::{self, Abilities, Eal, PortSetup, Probed, RxQueue, TxQueue};
+use crate::{Device, Error, Plan, Port, Role};
+
+/// Every port of a plan, running. Each list is in the plan's order.
+pub(super) struct Devices {
+    pub(super) rx_queues: Vec<Vec<RxQueue>>,
+    /// One for each worker where the device has that many, and at least one.
+    pub(super) tx_queues: Vec<Vec<TxQueue>>,
+    pub(super) ports: Vec<Arc<dpdk::Port>>,
+    /// The most buffers that the drivers are known to keep when they close.
+    pub(super) kept_at_close: usize,
+    pub(super) memory: Memory,
+    pub(super) eal: Arc<Eal>,
+}
+
+/// Every port of a plan, ready to start.
+struct Prepared {
+    /// First, so that they close before their pools go.
+    ports: Vec<(Probed, PortSetup)>,
+    memory: Memory,
+    eal: Arc<Eal>,
+}
+
+impl Devices {
+    pub(super) fn start(plan: &Plan) -> Result<Self, Error> {
+        let plan = &with_arguments(plan, |device, port| {
+            device.devargs().to_owned() + &drivers::missing_arguments(device, port.mtu)
+        });
+        let Prepared { ports, memory, eal } = Prepared::new(plan)?;
+        memory.shortage.iter().for_each(|shortage| tracing::warn!("{shortage}"));
+        let parts = plan.ports.iter().flat_map(|port| port.device.parts());
+        let kept_at_close = parts.map(|part| drivers::buffers_never_returned(&part)).sum();
+        let mut devices = Self {
+            rx_queues: Vec::new(),
+            tx_queues: Vec::new(),
+            ports: Vec::new(),
+            kept_at_close,
+            memory,
+            eal,
+        };
+        for (index, (port, (probed, setup))) in plan.ports.iter().zip(ports).enumerate() {
+            let started = probed.start(&setup, devices.memory.pool_of(index));
+            let mut started = started.map_err(|error| error.on_port(&port.name))?;
+            for warning in started.warnings {
+                tracing::warn!("{}", warning.on_port(&port.name));
+            }
+            for (part, device) in port.device.parts().iter().enumerate() {
+                started.port.set_kernel_speed(part, drivers::kernel_speed(device));
+            }
+            started.tx.truncate(plan.workers.len());
+            devices.rx_queues.push(started.rx);
+            devices.tx_queues.push(started.tx);
+            devices.ports.push(started.port);
+        }
+        Ok(devices)
+    }
+}
+
+/// Starts DPDK, opens the plan's devices and takes its memory, and then lets go of it all.
+/// No port is started, and no capture is overwritten. Returns what a router would warn of.
+///
+/// DPDK can start once in a process, so no [`Dataplane`](crate::Dataplane) can follow.
+pub fn try_devices(plan: &Plan) -> Result<Vec<Error>, Error> {
+    let harmless = with_arguments(plan, |device, port| {
+        let spare = |argument| {
+            if str::starts_with(argument, "tx_pcap=") { "tx_pcap=/dev/null" } else { argument }
+        };
+        let arguments: Vec<_> = device.devargs().split(',').map(spare).collect();
+        arguments.join(",") + &drivers::missing_arguments(device, port.mtu)
+    });
+    Ok(Prepared::new(&harmless)?.memory.shortage.take().into_iter().collect())
+}
+
+/// The plan, with new arguments for each virtual device and each such member of a bond.
+fn with_arguments(plan: &Plan, arguments: impl Fn(&Device, &Port) -> String) -> Plan {
+    let mut plan = plan.clone();
+    for (index, port) in plan.ports.iter_mut().enumerate() {
+        let rewrite = |device: Device| match &device {
+            Device::Pci { .. } => device,
+            Device::Virtual { name, .. } => {
+                Device::Virtual { name: name.clone(), devargs: arguments(&device, port) }
+            }
+        };
+        let mut parts: Vec<_> = port.device.parts().into_iter().map(rewrite).collect();
+        port.device =
+            if port.device.is_bond() { Device::bond(index, &parts) } else { parts.remove(0) };
+    }
+    plan
+}
+
+impl Prepared {
+    fn new(plan: &Plan) -> Result<Self, Error> {
+        let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[]).bytes()))?;
+        tracing::info!("running on {}", eal.version());
+        let probe = |port: &Port| {
+            Probed::open(&eal, &port.device).map_err(|error| error.on_port(&port.name))
+        };
+        let probed = plan.ports.iter().map(probe).collect::<Result<Vec<_>, _>>()?;
+        let speeds: Vec<_> = probed.iter().map(|device| device.abilities().max_speed).collect();
+        let nodes: Vec<_> = probed.iter().map(Probed::node).collect();
+        let memory = Demand::of(plan, &speeds).take(&eal, &nodes)?;
+        let prepare = |(port, probed): (&Port, Probed)| {
+            let setup = port_setup(
+                port,
+                probed.abilities(),
+                plan.workers.len() as u16,
+                memory.pools.len() == 1,
+            );
+            Ok((probed, setup.map_err(|error| error.on_port(&port.name))?))
+        };
+        let ports = plan.ports.iter().zip(probed).map(prepare).collect::<Result<_, Error>>()?;
+        Ok(Self { ports, memory, eal })
+    }
+}
+
+fn port_setup(
+    port: &Port,
+    device: &Abilities,
+    workers: u16,
+    single_pool: bool,
+) -> Result<PortSetup, Error> {
+    let mtu =
+        if drivers::misreports_mtu(&port.device) { port.mtu.min(device.max_mtu) } else { port.mtu };
+    if mtu > device.max_mtu {
+        return Err(Error::new(
+            format!("the device takes an MTU of {} at most, not {mtu}", device.max_mtu),
+            format!("set `mtu = {}`", device.max_mtu),
+        ));
+    }
+    let named = drivers::named_rx_queues(&port.device).map(|queues| queues as u16);
+    let rx_queues = device.rx_queues(named.unwrap_or(if device.has_rss() { workers } else { 1 }));
+    // The queues of most virtual devices come in pairs, as those of af_xdp, tap and ring do.
+    let tx_queues = if device.is_nic { workers } else { rx_queues };
+    Ok(PortSetup {
+        rx_queues,
+        tx_queues: tx_queues.min(device.max_tx_queues),
+        mtu,
+        mac: port.mac,
+        vlans: port.vlans.iter().map(|vlan| vlan.id).collect(),
+        promiscuous: matches!(port.role, Role::Bridge { .. }),
+        single_pool,
+    })
+}
+
+/// The link's speed. Waits for it only where it is to be the rate, and not for LACP, which needs the workers.
+pub(super) fn link_speed(port: &Port, device: &dpdk::Port, deadline: Instant) -> Rate {
+    let is_awaited = port.egress.rate.is_none() && !port.device.is_bond();
+    while is_awaited && device.link_speed().is_none() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    device.link_speed().filter(|speed| speed.0 > 0).unwrap_or(ASSUMED_SPEED)
+}

@@ -1,0 +1,168 @@
+//! Looks after each port's devices: closes one that is lost, and opens it again when it returns.
+//!
+//! A reset, a removal and a deleted interface all take that one path, and the other ports go on
+//! meanwhile. While its device is closed, a port shows as down.
+
+mod balance;
+mod presence;
+mod stall;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use self::balance::Balance;
+use self::presence::Presence;
+use self::stall::Stall;
+use crate::dpdk::{self, Readmission};
+use crate::interface::{Interface, never_wait_to_send};
+use crate::{Device, Error, Port};
+
+/// A bond's LACP frames must be sent within 100 ms.
+pub(crate) const PERIOD: Duration = Duration::from_millis(50);
+/// Between two attempts to open a device that is there and fails.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// One port's supervisor.
+pub(crate) struct Supervisor<'a> {
+    plan: &'a Port,
+    port: &'a dpdk::Port,
+    /// Our own socket on its kernel interface.
+    interface: Option<&'a Arc<Interface>>,
+    parts: Vec<Part>,
+    /// Set for a NIC outside a bond. In a bond, LACP finds a member that does not send.
+    stall: Option<Stall>,
+    /// Set if other workers could share the port's traffic.
+    balance: Option<Balance>,
+    has_told_of_speed: bool,
+}
+
+struct Part {
+    device: Device,
+    presence: Presence,
+    /// Set while it is closed.
+    next_attempt: Option<Instant>,
+    /// Why the last attempt failed, so that the log has each cause once.
+    last_failure: String,
+}
+
+impl<'a> Supervisor<'a> {
+    pub(crate) fn new(
+        plan: &'a Port,
+        port: &'a dpdk::Port,
+        interface: Option<&'a Arc<Interface>>,
+        relies_on_rss: bool,
+    ) -> Self {
+        let is_bond = plan.device.is_bond();
+        let part = |device| Part {
+            presence: Presence::of(&device, is_bond),
+            device,
+            next_attempt: None,
+            last_failure: String::new(),
+        };
+        Self {
+            plan,
+            port,
+            interface,
+            parts: plan.device.parts().into_iter().map(part).collect(),
+            stall: (plan.device.has_nic() && !is_bond).then(Stall::default),
+            balance: relies_on_rss.then(|| Balance::new(Instant::now(), port.received())),
+            has_told_of_speed: false,
+        }
+    }
+
+    /// Call it once in each [`PERIOD`]. It fails if only a restart of the router can mend the port.
+    pub(crate) fn tend(&mut self, finish_bursts: impl Fn()) -> Result<(), Error> {
+        let (now, speed) = (Instant::now(), self.port.link_speed());
+        let is_stalled = (self.stall.as_mut())
+            .is_some_and(|stall| stall.is_stalled(now, speed.is_some(), &self.port.refusals()));
+        for index in 0..self.parts.len() {
+            match self.parts[index].next_attempt {
+                None => self.check(index, is_stalled, &finish_bursts),
+                Some(due) if due <= now => {
+                    self.reopen(index).map_err(|error| error.on_port(&self.plan.name))?
+                }
+                Some(_) => {}
+            }
+        }
+        if let Some(advice) =
+            self.balance.as_mut().and_then(|own| own.advice(now, self.port.received()))
+        {
+            self.warn(advice);
+        }
+        if speed.is_some_and(|speed| speed.0 == 0)
+            && self.plan.egress.rate.is_none()
+            && !self.has_told_of_speed
+        {
+            self.has_told_of_speed = true;
+            self.warn(Error::new(
+                format!(
+                    "the driver does not know the link's speed, so the port is held to {}/s",
+                    crate::setup::ASSUMED_SPEED
+                ),
+                "set `rate` under [port.egress]",
+            ));
+        }
+        Ok(())
+    }
+
+    fn warn(&self, trouble: Error) {
+        tracing::warn!("{}", trouble.on_port(&self.plan.name));
+    }
+
+    fn check(&mut self, index: usize, is_stalled: bool, finish_bursts: impl Fn()) {
+        let part = &mut self.parts[index];
+        let loss = part.presence.loss().or_else(|| {
+            let what = if is_stalled {
+                "has stopped sending"
+            } else {
+                self.port.take_failure(index).then_some("has been reset")?
+            };
+            Some(format!("{} {what}", part.device.name()))
+        });
+        let Some(loss) = loss else {
+            return self.port.set_kernel_speed(index, part.presence.kernel_speed());
+        };
+        tracing::warn!(
+            "port {:?}: {loss}; it is out of use until it can be opened again",
+            self.plan.name
+        );
+        self.port.expel(index, finish_bursts);
+        part.next_attempt = Some(Instant::now());
+    }
+
+    fn reopen(&mut self, index: usize) -> Result<(), Error> {
+        let part = &mut self.parts[index];
+        if !part.presence.has_returned() {
+            return Ok(());
+        }
+        let name = part.device.name();
+        let restart = |cause| Error::new(cause, "start the router again, as its systemd unit does");
+        // af_xdp keeps buffers each time that it closes, and pcap would begin its files anew.
+        if ["af_xdp", "pcap"].iter().any(|driver| part.device.is_virtual(driver)) {
+            return Err(restart(format!(
+                "the interface of {name} is back, and that driver cannot follow it"
+            )));
+        }
+        let reattached = self.interface.map_or(Ok(()), |interface| interface.reattach());
+        match reattached.and_then(|()| self.port.readmit(index)) {
+            Ok(Readmission::Running) => {
+                never_wait_to_send();
+                tracing::info!("port {:?}: {name} is open again", self.plan.name);
+                part.next_attempt = None;
+                part.last_failure.clear();
+            }
+            Ok(Readmission::NewMac) => {
+                return Err(restart(format!("{name} is back with another MAC")));
+            }
+            Err(error) => {
+                part.next_attempt = Some(Instant::now() + RETRY_INTERVAL);
+                if std::mem::replace(&mut part.last_failure, error.cause().to_owned())
+                    != error.cause()
+                {
+                    self.warn(error);
+                }
+            }
+        }
+        Ok(())
+    }
+}
