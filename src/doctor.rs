@@ -8,7 +8,12 @@ use control::host::{self, Finding, Severity};
 
 /// Fails if there is a fault or a warning.
 pub fn run(file: &Path) -> anyhow::Result<ExitCode> {
-    let findings = host::examine(&RouterConfig::load(file)?);
+    let config = RouterConfig::load(file)?;
+    let mut findings = host::examine(&config);
+    // After a fault, DPDK would only say the same less clearly.
+    if findings.iter().all(|finding| finding.severity < Severity::Fault) {
+        findings.extend(host::try_dpdk(&config));
+    }
     for Finding { severity, text, cure, .. } in &findings {
         let label = match severity {
             Severity::Ok => "ok",

@@ -6,6 +6,7 @@ pub mod config;
 pub mod host;
 mod linux;
 mod listener;
+mod machine;
 mod metrics;
 mod network;
 mod router;

@@ -50,10 +50,10 @@ pub(crate) fn line_at(text: &str, offset: usize) -> (usize, &str) {
 }
 
 /// Keeps the file's own text from flooding or steering a terminal.
-fn printable(text: &str, most_chars: usize) -> String {
+fn printable(text: &str, max_chars: usize) -> String {
     let mut shown = String::new();
     for (index, character) in text.chars().enumerate() {
-        if index == most_chars {
+        if index == max_chars {
             return shown + "...";
         } else if character.is_control() {
             shown.extend(character.escape_default());

@@ -24,8 +24,8 @@ pub use aqm::Invalid as Fault;
 pub use error::Error;
 pub use spelling::{alike, suggest};
 
-const MOST_MEBIBYTES: u64 = 64;
-const MOST_BYTES: u64 = MOST_MEBIBYTES << 20;
+const MAX_MEBIBYTES: u64 = 64;
+const MAX_BYTES: u64 = MAX_MEBIBYTES << 20;
 
 /// Reads the file at `path` into a `T`, and lets `resolve` check it and turn it into a `U`.
 ///
@@ -45,7 +45,7 @@ pub fn contents(path: &Path) -> Result<Vec<u8>, Error> {
     within_size(&name, file.metadata().map_err(unreadable)?.len())?;
     // A pipe or a device states no length, so the read is bounded too.
     let mut bytes = Vec::new();
-    file.take(MOST_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    file.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
     Ok(bytes)
 }
 
@@ -84,16 +84,17 @@ pub fn parse<T: DeserializeOwned, U>(
         let (cause, cure) = mismatch.explain();
         at(mismatch.offset(), &cause, &cure)
     })?;
-    resolve(value).map_err(|fault| at(key_path::offset(&fault.key, &root), &fault.cause, &fault.cure))
+    resolve(value)
+        .map_err(|fault| at(key_path::offset(&fault.key, &root), &fault.cause, &fault.cure))
 }
 
 fn within_size(name: &str, bytes: u64) -> Result<(), Error> {
-    if bytes <= MOST_BYTES {
+    if bytes <= MAX_BYTES {
         return Ok(());
     }
     Err(Error::of_file(
         name,
-        &format!("the file is larger than the limit of {MOST_MEBIBYTES} MiB"),
+        &format!("the file is larger than the limit of {MAX_MEBIBYTES} MiB"),
         "check that this is the right file, or shorten it",
     ))
 }

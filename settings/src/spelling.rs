@@ -1,8 +1,8 @@
 //! Names that are spelt loosely, or wrongly.
 
 /// No right name is longer, and comparing two names takes quadratic time.
-const MOST_CHARS_COMPARED: usize = 64;
-const MOST_CHOICES_LISTED: usize = 32;
+const MAX_CHARS_COMPARED: usize = 64;
+const MAX_CHOICES_LISTED: usize = 32;
 
 fn plain(name: &str) -> impl Iterator<Item = char> {
     name.chars().filter(|character| !"-_ ".contains(*character)).flat_map(char::to_lowercase)
@@ -20,7 +20,7 @@ pub fn alike(one: &str, other: &str) -> bool {
 /// assert_eq!(cure, "did you mean `wan`? The choices are lan, wan");
 /// ```
 pub fn suggest(wrong: &str, choices: &[&str]) -> String {
-    let compared = |name| plain(name).take(MOST_CHARS_COMPARED).collect::<String>();
+    let compared = |name| plain(name).take(MAX_CHARS_COMPARED).collect::<String>();
     let wrong = compared(wrong);
     // Edit distance knows swapped letters, and Jaro-Winkler knows abbreviations.
     let likeness = |choice| {
@@ -30,7 +30,7 @@ pub fn suggest(wrong: &str, choices: &[&str]) -> String {
     };
     match choices.iter().max_by(|one, other| likeness(one).total_cmp(&likeness(other))) {
         None => "remove it".to_owned(),
-        Some(nearest) if choices.len() > MOST_CHOICES_LISTED => {
+        Some(nearest) if choices.len() > MAX_CHOICES_LISTED => {
             format!("did you mean `{nearest}`?")
         }
         Some(nearest) => {

@@ -26,11 +26,11 @@ fn frames_of_every_kind_and_length_pass_byte_for_byte() {
     let tagged = behind(&[0x88, 0xa8, 0, 1, 0x81, 0, 0, 2, 0x81, 0, 0, 3], &v6);
     let labelled = behind(&[0x88, 0x47, 0, 1, 1, 64], &sized(60));
     let mut frames =
-        vec![sized(60), sized(1514), sized(9014), vec![0xff; 60], behind(&[0x88, 0x09], &v6)];
+        vec![sized(60), sized(1514), sized(9230), vec![0xff; 60], behind(&[0x88, 0x09], &v6)];
     for whole in [sized(60), v6, tagged, labelled] {
         frames.extend((14..=whole.len()).map(|len| whole[..len].to_vec()));
     }
-    let replay = replay(&bridge([9000, 9000], "discipline = 'droptail'"), &frames);
+    let replay = replay(&bridge([9216, 9216], "discipline = 'droptail'"), &frames);
     assert_eq!(replay.sent[1], frames);
     assert_eq!(replay.stats["ports"][1]["tx_bytes"], frames.concat().len());
     assert_eq!(replay.stats["ports"][0]["rx_bytes"], frames.concat().len());

@@ -39,7 +39,8 @@ pub(super) struct Metrics {
 #[serde(deny_unknown_fields)]
 pub(super) struct Port {
     pub(super) name: String,
-    pub(super) device: String,
+    pub(super) device: Option<String>,
+    pub(super) members: Option<Vec<String>>,
     pub(super) addresses: Option<Addresses>,
     pub(super) bridge: Option<String>,
     pub(super) mac: Option<String>,

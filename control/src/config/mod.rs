@@ -2,13 +2,13 @@
 
 mod device;
 mod file;
-mod host;
 mod metrics;
 mod origin;
 mod ports;
 mod routes;
 mod statics;
 mod summary;
+mod system;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -21,7 +21,6 @@ use std::path::{Path, PathBuf};
 use dataplane::{Device, Interface, Plan, Port, Role};
 use settings::Fault;
 
-pub(crate) use self::host::core_ranges;
 pub(crate) use self::statics::{Neighbor, Route, Statics, Target};
 pub(crate) use self::values::is_link_local;
 
@@ -77,11 +76,11 @@ impl RouterConfig {
     }
 
     fn resolve(file: file::Router) -> Result<Self, Fault> {
-        let socket = host::socket(file.socket)?;
-        host::check_namespace(&file.linux.namespace)?;
+        let socket = system::socket(file.socket)?;
+        system::check_namespace(&file.linux.namespace)?;
         let ports = ports::resolve(&file.port, &file.linux)?;
-        let workers = host::workers(file.workers, &ports)?;
-        host::check_eal_args(&file.eal.args, &ports)?;
+        let workers = system::workers(file.workers, &ports)?;
+        system::check_eal_args(&file.eal.args, &ports)?;
         let interfaces = Interface::all(&ports);
         let subnets = routes::Subnets::new(&interfaces, &file.linux);
         Ok(Self {
@@ -131,9 +130,7 @@ impl RouterConfig {
     /// Whether workers back off when there is no traffic, with `auto` decided.
     pub(crate) fn sleeps_when_idle(&self) -> bool {
         match self.idle {
-            Idle::Auto => {
-                self.ports.iter().all(|port| matches!(port.device, Device::Virtual { .. }))
-            }
+            Idle::Auto => !self.ports.iter().any(|port| port.device.has_nic()),
             Idle::Poll => false,
             Idle::Sleep => true,
         }

@@ -79,7 +79,7 @@ impl RouterConfig {
 
 fn same_port(old: &Port, new: &Port) -> Result<(), Fault> {
     unchanged("name", new.name == old.name)?;
-    unchanged("device", new.device == old.device)?;
+    unchanged(if new.device.is_bond() { "members" } else { "device" }, new.device == old.device)?;
     unchanged("addresses", new.addresses() == old.addresses())?;
     unchanged("bridge", new.role == old.role)?;
     unchanged("mac", new.mac == old.mac)?;

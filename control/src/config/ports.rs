@@ -5,22 +5,20 @@ use ipnet::IpNet;
 use settings::Fault;
 
 use super::device;
-use super::host::is_linux_name;
+use super::system::is_linux_name;
 use super::values::{self, at, each, is_link_local, refuse};
-use super::{Device, Interface, Linux, Port, Role, file, vlans};
+use super::{Interface, Linux, Port, Role, file, vlans};
 
-/// DPDK's `RTE_MAX_ETHPORTS`, as distributions build it.
-const MOST_PORTS: usize = 32;
-const MOST_ADDRESSES: usize = 256;
-const MOST_NAME_CHARS: usize = 64;
+const MAX_ADDRESSES: usize = 256;
+const MAX_NAME_CHARS: usize = 64;
 /// `IFNAMSIZ`, less the terminator.
-const MOST_INTERFACE_BYTES: usize = 15;
+const MAX_INTERFACE_BYTES: usize = 15;
 const DEFAULT_MTU: i64 = 1500;
-const MOST_MTU: u16 = 9000;
+const MAX_MTU: u16 = 9216;
 /// RFC 791, section 3.2.
-const LEAST_MTU: i64 = 68;
+const MIN_MTU: i64 = 68;
 /// RFC 8200, section 5.
-const LEAST_IPV6_MTU: i64 = 1280;
+const MIN_IPV6_MTU: i64 = 1280;
 /// The link's real speed is known only once the device is open.
 const ASSUMED_MEDIUM: Medium = Medium::Ethernet(Rate(10_000_000_000));
 
@@ -31,7 +29,7 @@ pub(super) fn resolve(written: &[file::Port], linux: &Linux) -> Result<Vec<Port>
     }
     // Names come first, since a bridge may name a later port.
     let mut names = Vec::new();
-    each("port", written, (MOST_PORTS, "ports"), |port| {
+    each("port", written, (device::MAX_DEVICES, "ports"), |port| {
         at("name", || check_name(&port.name, port.is_routed(), &names))?;
         names.push(port.name.as_str());
         Ok(())
@@ -58,20 +56,20 @@ pub(super) fn check_name(name: &str, is_routed: bool, earlier: &[&str]) -> Resul
         return refuse(format!("two ports are named \"{name}\""), "give each port its own name");
     }
     let reserved = ["lo", "all", "default"].contains(&name);
-    if is_routed && (reserved || !is_linux_name(name, MOST_INTERFACE_BYTES)) {
+    if is_routed && (reserved || !is_linux_name(name, MAX_INTERFACE_BYTES)) {
         return refuse(
             format!("\"{name}\" cannot name a Linux interface, as a routed port's name must"),
             format!(
-                "use 1 to {MOST_INTERFACE_BYTES} letters, digits, _, - or ., with no - or . first, \
+                "use 1 to {MAX_INTERFACE_BYTES} letters, digits, _, - or ., with no - or . first, \
                  and not lo, all or default"
             ),
         );
     }
-    let too_long = name.chars().count() > MOST_NAME_CHARS;
+    let too_long = name.chars().count() > MAX_NAME_CHARS;
     if name.trim().is_empty() || too_long || name.contains(char::is_control) {
         return refuse(
             format!("\"{name}\" cannot name a port"),
-            format!("use 1 to {MOST_NAME_CHARS} printable characters"),
+            format!("use 1 to {MAX_NAME_CHARS} printable characters"),
         );
     }
     Ok(())
@@ -110,7 +108,7 @@ fn resolve_one(
     earlier: &[Port],
     linux: &Linux,
 ) -> Result<Port, Fault> {
-    let device = at("device", || device(&port.device, earlier))?;
+    let device = device::resolve(port, earlier)?;
     let role = match (peer, &port.addresses) {
         (Some(peer), _) => Role::Bridge { peer },
         (None, written)
@@ -128,10 +126,8 @@ fn resolve_one(
     };
     let mac = at("mac", || port.mac.as_deref().map(values::mac).transpose())?;
     let own = if let Role::Routed { addresses } = &role { &addresses[..] } else { &[] };
-    let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), own, MOST_MTU))?;
-    port.egress
-        .check(ASSUMED_MEDIUM)
-        .map_err(|invalid| invalid.below("egress"))?;
+    let mtu = at("mtu", || mtu(port.mtu.unwrap_or(DEFAULT_MTU), own, MAX_MTU))?;
+    port.egress.check(ASSUMED_MEDIUM).map_err(|invalid| invalid.below("egress"))?;
     Ok(Port {
         name: port.name.clone(),
         device,
@@ -141,33 +137,6 @@ fn resolve_one(
         vlans: Vec::new(),
         egress: port.egress.clone(),
     })
-}
-
-fn device(text: &str, earlier: &[Port]) -> Result<Device, Fault> {
-    let device = device::parse(text)?;
-    for Port { name, device: other, .. } in earlier {
-        if other.name() == device.name() {
-            let cure = match device {
-                Device::Pci { .. } => "give each port its own device",
-                Device::Virtual { .. } => "give each port its own device: net_null0, net_null1",
-            };
-            return refuse(
-                format!("port \"{name}\" already uses the device {}", other.name()),
-                cure,
-            );
-        }
-        if let Some(shared) = other
-            .arguments("iface")
-            .next()
-            .filter(|&used| Some(used) == device.arguments("iface").next())
-        {
-            return refuse(
-                format!("port \"{name}\" already uses the interface {shared}"),
-                "give each port its own `iface`",
-            );
-        }
-    }
-    Ok(device)
 }
 
 pub(super) fn addresses(
@@ -183,7 +152,7 @@ pub(super) fn addresses(
         ));
     }
     let mut own = Vec::new();
-    each("addresses", written, (MOST_ADDRESSES, "addresses on this port"), |text| {
+    each("addresses", written, (MAX_ADDRESSES, "addresses on this port"), |text| {
         let net = values::port_address(text)?;
         if own.contains(&net.addr()) {
             return refuse(format!("{} is listed twice", net.addr()), "remove one of the two");
@@ -207,9 +176,9 @@ pub(super) fn addresses(
 
 pub(super) fn mtu(mtu: i64, addresses: &[IpNet], most: u16) -> Result<u16, Fault> {
     let (least, reason) = if addresses.iter().any(|net| net.addr().is_ipv6()) {
-        (LEAST_IPV6_MTU, " for a port with an IPv6 address")
+        (MIN_IPV6_MTU, " for a port with an IPv6 address")
     } else {
-        (LEAST_MTU, "")
+        (MIN_MTU, "")
     };
     if (least..=most.into()).contains(&mtu) {
         return Ok(mtu as u16);

@@ -9,9 +9,9 @@ use settings::Fault;
 use super::values::{self, at, each, is_link_local, refuse};
 use super::{Interface, Linux, Neighbor, Route, Target, file, ports};
 
-const MOST_ROUTES: usize = 1_200_000;
-const MOST_NEIGHBORS: usize = 65_536;
-const MOST_GATEWAYS: usize = 16;
+const MAX_ROUTES: usize = 1_200_000;
+const MAX_NEIGHBORS: usize = 65_536;
+const MAX_GATEWAYS: usize = 16;
 
 /// The subnets of the ports and their VLANs, indexed so that a look-up does not grow with their number.
 pub(super) struct Subnets<'a> {
@@ -40,7 +40,7 @@ impl<'a> Subnets<'a> {
 
     pub(super) fn routes(&self, written: &[file::Route]) -> Result<Vec<Route>, Fault> {
         let mut seen = HashSet::new();
-        each("route", written, (MOST_ROUTES, "routes"), |route| {
+        each("route", written, (MAX_ROUTES, "routes"), |route| {
             let to = at("to", || {
                 let to = values::prefix(&route.to)?;
                 if let Some(&port) = self.connected.get(&to) {
@@ -63,7 +63,7 @@ impl<'a> Subnets<'a> {
 
     pub(super) fn neighbors(&self, written: &[file::Neighbor]) -> Result<Vec<Neighbor>, Fault> {
         let mut seen = HashSet::new();
-        each("neighbor", written, (MOST_NEIGHBORS, "neighbours"), |neighbor| {
+        each("neighbor", written, (MAX_NEIGHBORS, "neighbours"), |neighbor| {
             let named = self.named_port(neighbor.port.as_deref())?;
             let (port, address) = at("address", || {
                 let address = values::unicast(&neighbor.address)?;
@@ -99,7 +99,7 @@ impl<'a> Subnets<'a> {
         }
         let named = self.named_port(route.port.as_deref())?;
         let mut seen = Vec::new();
-        each("via", gateways, (MOST_GATEWAYS, "gateways in this route"), |text| {
+        each("via", gateways, (MAX_GATEWAYS, "gateways in this route"), |text| {
             let gateway = values::unicast(text)?;
             if gateway.is_ipv4() != to.addr().is_ipv4() {
                 let family = if to.addr().is_ipv4() { "IPv4" } else { "IPv6" };

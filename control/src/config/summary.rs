@@ -15,7 +15,10 @@ impl RouterConfig {
             Role::Routed { addresses } if addresses.is_empty() => "addresses from Linux".to_owned(),
             Role::Routed { addresses } => listed(addresses),
         };
-        writeln!(f, "port {}: {}; {role}; mtu {}", port.name, port.device.devargs(), port.mtu)?;
+        let parts: Vec<_> =
+            port.device.parts().iter().map(|part| part.devargs().to_owned()).collect();
+        let kind = if port.device.is_bond() { "LACP bond of " } else { "" };
+        writeln!(f, "port {}: {kind}{}; {role}; mtu {}", port.name, parts.join(" and "), port.mtu)?;
         for vlan in &port.vlans {
             writeln!(
                 f,

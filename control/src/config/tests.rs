@@ -175,7 +175,6 @@ fn wrong_host_settings_are_refused() {
         ("--file-prefix", "-m 512", 3, "\"-m\", \"512\""),
         ("namespace = \"edge\"", "namespace = '../x'", 4, "cannot name"),
     ]);
-    assert!(host::core_ranges("0-3,8\n").eq([0..=3, 8..=8]));
 }
 
 #[test]
@@ -203,11 +202,53 @@ fn wrong_ports_are_refused() {
         ("02-AB", "03-AB", 9, "multicast"),
         ("02-AB-cd-00-00-01", "00:00:00:00:00:00", 9, "all zeros"),
         ("02-AB", "+2-AB", 9, "not a MAC"),
-        ("9000", "9001", 10, "to 9000"),
+        ("9000", "9217", 10, "to 9216"),
         ("9000", "1279", 10, "IPv6"),
         ("\"10 Gbps\"", "100", 16, "cure: add the unit"),
         ("rate", "rat", 16, "did you mean `rate`"),
         ("limit = 1000", "limit = 0", 17, "out of range"),
+    ]);
+}
+
+#[test]
+fn a_bond_keeps_each_members_arguments() {
+    let text = ROUTER
+        .replace("device = \"net_null0\"", "members = ['2:00.1, a=[1,2]', 'net_tap0,iface=x']");
+    let config = parse(&text).unwrap();
+    let members = [
+        Device::Pci { address: "0000:02:00.1".into(), devargs: "0000:02:00.1,a=[1,2]".into() },
+        Device::Virtual { name: "net_tap0".into(), devargs: "net_tap0,iface=x".into() },
+    ];
+    assert_eq!(config.ports[2].device.parts(), members);
+    assert!(config.to_string().contains("LACP bond of 0000:02:00.1,a=[1,2] and net_tap0,iface=x;"));
+}
+
+#[test]
+fn wrong_bonds_are_refused() {
+    let device = "device = \"net_null0\"";
+    let bond = |name, first| {
+        let members: Vec<_> =
+            (first..first + 15).map(|number| format!("net_ring{number}")).collect();
+        format!("members = {members:?}\n[[port]]\nname = '{name}'\nbridge = '{name}'\n")
+    };
+    let too_many = bond("x", 0) + &bond("y", 15) + device;
+    refuses(&[
+        (device, "", 19, "`device` is missing"),
+        (device, "members = []", 21, "no members"),
+        (device, "members = 'net_null0'", 21, "list"),
+        (
+            device,
+            "device = 'net_null0'\nmembers = ['net_null2']",
+            22,
+            "both `device` and `members`",
+        ),
+        (device, "members = ['net_null0',\n'net_null0']", 22, "already uses the device"),
+        (device, "members = ['1a:00.0']", 21, "port \"lan\" already uses"),
+        (device, "members = ['net_null1']", 24, "already uses the device"),
+        (device, "members = ['eth0']", 21, "net_af_packet0,iface=eth0"),
+        (device, "members = ['net_null0,a=1;b=2']", 21, "commas"),
+        (device, "device = 'net_bonding0,mode=4'", 21, "`members`"),
+        (device, &too_many, 22, "32 devices at most"),
     ]);
 }
 

@@ -35,9 +35,9 @@ pub(super) fn each<'a, T, U>(
     resolved.collect()
 }
 
-/// A number of one to `most_digits` hexadecimal digits.
-pub(super) fn hex(digits: &str, most_digits: usize) -> Option<u32> {
-    let fits = digits.len() <= most_digits && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+/// A number of one to `max_digits` hexadecimal digits.
+pub(super) fn hex(digits: &str, max_digits: usize) -> Option<u32> {
+    let fits = digits.len() <= max_digits && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
     u32::from_str_radix(digits, 16).ok().filter(|_| fits)
 }
 

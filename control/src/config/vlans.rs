@@ -7,12 +7,12 @@ use super::values::{at, each, refuse};
 use super::{Linux, Port, Role, file, ports};
 
 /// Each has a TAP, and a process may open 1024 files by default.
-const MOST_VLANS: usize = 512;
+const MAX_VLANS: usize = 512;
 const IDS: std::ops::RangeInclusive<i64> = 1..=4094;
 
 /// Gives each port its VLANs, once all the ports are known.
 pub(super) fn add(written: &[file::Port], ports: &mut [Port], linux: &Linux) -> Result<(), Fault> {
-    let mut room = MOST_VLANS;
+    let mut room = MAX_VLANS;
     for (index, port) in written.iter().enumerate() {
         let key = format!("port[{index}].vlan");
         each(&key, &port.vlan, (room, "VLANs here, beside those of earlier ports"), |vlan| {

@@ -1,36 +1,16 @@
 //! Whether each worker has a whole core, near its NICs.
 
-use std::collections::BTreeSet;
+use dataplane::Plan;
 
-use dataplane::{Plan, Port};
-
+use super::Finding;
 use super::Severity::{Advice, Fault, Warning};
-use super::{Finding, Machine};
-use crate::config::core_ranges;
-
-const SYSTEM: &str = "sys/devices/system";
+use crate::machine::Machine;
 
 fn listed(numbers: impl IntoIterator<Item = usize>) -> String {
     numbers.into_iter().map(|number| number.to_string()).collect::<Vec<_>>().join(",")
 }
 
 impl Machine {
-    fn cores(&self, file: &str) -> BTreeSet<usize> {
-        core_ranges(&self.text(format!("{SYSTEM}/{file}")).unwrap_or_default()).flatten().collect()
-    }
-
-    /// The cores on the NUMA nodes of the ports' NICs. Empty if those are not known.
-    fn cores_near(&self, ports: &[Port]) -> BTreeSet<usize> {
-        let nodes = ports.iter().filter_map(|port| self.nic_of(port)?.numa_node);
-        nodes.flat_map(|node| self.cores(&format!("node/node{node}/cpulist"))).collect()
-    }
-
-    /// The last of the `allowed` cores that is near a NIC, or else the last of all.
-    pub(crate) fn default_worker(&self, ports: &[Port], allowed: &[usize]) -> usize {
-        let near = self.cores_near(ports);
-        allowed.iter().copied().max_by_key(|core| (near.contains(core), *core)).unwrap_or(0)
-    }
-
     pub(super) fn check_cores(&self, plan: &Plan) -> Vec<Finding> {
         let (online, isolated) = (self.cores("cpu/online"), self.cores("cpu/isolated"));
         let near = self.cores_near(&plan.ports);
@@ -39,7 +19,7 @@ impl Machine {
             threads.insert(core);
             let twin = threads.iter().find(|&&other| other < core && plan.workers.contains(&other));
             if !online.is_empty() && !online.contains(&core) {
-                let cure = format!("echo 1 | sudo tee /{SYSTEM}/cpu/cpu{core}/online");
+                let cure = format!("echo 1 | sudo tee /sys/devices/system/cpu/cpu{core}/online");
                 Fault.finding(format!("core {core} is offline"), cure)
             } else if !near.is_empty() && !near.contains(&core) {
                 Warning.finding(

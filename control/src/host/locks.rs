@@ -10,8 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use dataplane::{Device, Error, Plan};
 use nix::net::if_::if_nametoindex;
 
-use super::Machine;
-use super::nics::DEVICES;
+use crate::machine::{DEVICES, Machine};
 
 pub(crate) struct DeviceLocks {
     _held: Vec<OwnedFd>,
@@ -29,11 +28,13 @@ impl DeviceLocks {
     pub(super) fn take(machine: &Machine, plan: &Plan) -> Result<Self, Error> {
         let mut held = Vec::new();
         for port in &plan.ports {
-            let locks = match &port.device {
-                Device::Pci { address, .. } => lock_nic(machine, address).map(Vec::from_iter),
-                device => lock_interfaces(device),
-            };
-            held.extend(locks.map_err(|error| error.on_port(&port.name))?);
+            for device in &port.device.parts() {
+                let locks = match device {
+                    Device::Pci { address, .. } => lock_nic(machine, address).map(Vec::from_iter),
+                    device => lock_interfaces(device),
+                };
+                held.extend(locks.map_err(|error| error.on_port(&port.name))?);
+            }
         }
         Ok(Self { _held: held })
     }

@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use dataplane::Plan;
 
+use super::Finding;
 use super::Severity::{Fault, Warning};
-use super::{Finding, Machine};
-
-const CAP_IPC_LOCK: u32 = 14;
+use super::privileges::Capability;
+use crate::machine::Machine;
 
 impl Machine {
     pub(super) fn check_memory(&self, plan: &Plan) -> Vec<Finding> {
         if !plan.needs_huge_pages() {
             return Vec::new();
         }
-        let nics: Vec<_> = plan.ports.iter().map(|port| self.nic_of(port)).collect();
-        let nodes: Vec<_> = nics.iter().map(|nic| nic.as_ref()?.numa_node).collect();
+        let nics: Vec<_> = plan.ports.iter().map(|port| self.nics_of(port)).collect();
+        let nodes: Vec<_> = nics.iter().map(|nics| nics.first()?.numa_node).collect();
         // As the pools are laid out: a device on no node shares the first one's.
         let first = nodes.iter().flatten().next().copied();
         let mut pools = BTreeMap::<_, Vec<_>>::new();
@@ -53,7 +53,8 @@ impl Machine {
         // The tool sets a total, so it has to cover the pages that are reserved already.
         let reserved = kilobytes("hugepages-2048kB", "nr_hugepages").unwrap_or(0) >> 10;
         let total = (reserved + ample.saturating_sub(free)).next_multiple_of(256);
-        let cure = format!("sudo dpdk-hugepages.py --pagesize 2M{option} --reserve {total}M");
+        let tool = self.dpdk_tool("dpdk-hugepages.py");
+        let cure = format!("{tool} --pagesize 2M{option} --reserve {total}M");
         let text =
             format!("{free} MB of huge pages are free{place}, and the router wants {ample} MB");
         if free < least {
@@ -67,9 +68,7 @@ impl Machine {
 
     /// VFIO pins all of DPDK's memory, and charges it to the limit on locked memory.
     fn check_memlock(&self, megabytes: usize) -> Finding {
-        let capabilities = self.field("proc/self/status", "CapEff:");
-        let capabilities = capabilities.and_then(|hex| u64::from_str_radix(&hex, 16).ok());
-        let is_exempt = capabilities.is_some_and(|bits| bits >> CAP_IPC_LOCK & 1 == 1);
+        let is_exempt = self.has(Capability::IPC_LOCK);
         let limit = self.field("proc/self/limits", "Max locked memory");
         match limit.and_then(|bytes| bytes.parse::<usize>().ok()).map(|bytes| bytes >> 20) {
             Some(limit) if limit < megabytes && !is_exempt => Fault.finding(

@@ -3,10 +3,12 @@
 //! `fairway doctor` prints every finding. `fairway run` refuses on a fault and logs the warnings.
 
 mod cores;
+mod iommu;
 mod locks;
-mod machine;
 mod memory;
 mod nics;
+mod privileges;
+mod rehearsal;
 #[cfg(test)]
 mod tests;
 mod virtual_devices;
@@ -14,9 +16,9 @@ mod virtual_devices;
 use dataplane::{Device, Error, Plan};
 
 pub(crate) use self::locks::DeviceLocks;
-pub(crate) use self::machine::Machine;
-pub use self::nics::Nic;
 use crate::config::RouterConfig;
+use crate::machine::Machine;
+pub use crate::machine::Nic;
 
 const AS_ROOT: &str = "run as root: sudo fairway run FILE";
 
@@ -57,6 +59,12 @@ impl Finding {
     }
 }
 
+impl From<Error> for Finding {
+    fn from(error: Error) -> Self {
+        Severity::Fault.finding(error.cause(), error.cure())
+    }
+}
+
 /// This machine's NICs, in order of address.
 pub fn nics() -> Vec<Nic> {
     Machine::this().nics()
@@ -65,9 +73,26 @@ pub fn nics() -> Vec<Nic> {
 /// Checks this machine, as this user, against what `config` needs. Changes nothing.
 pub fn examine(config: &RouterConfig) -> Vec<Finding> {
     let (machine, plan) = (Machine::this(), config.plan());
-    let taken = DeviceLocks::take(&machine, &plan).err();
-    let taken = taken.map(|error| Severity::Fault.finding(error.cause(), error.cure()));
-    taken.into_iter().chain(machine.examine(&plan)).collect()
+    let taken = DeviceLocks::take(&machine, &plan).err().map(Finding::from);
+    let faults = rehearsal::faults(&machine, config, &plan);
+    taken.into_iter().chain(machine.examine(&plan)).chain(faults).collect()
+}
+
+/// Has DPDK start, open each device and take its memory, and then let go of them. No port is started.
+///
+/// DPDK can start once in a process, so this one can run no router afterwards.
+pub fn try_dpdk(config: &RouterConfig) -> Vec<Finding> {
+    let plan = config.plan();
+    match DeviceLocks::take(&Machine::this(), &plan).and_then(|_held| dataplane::try_devices(&plan))
+    {
+        Ok(warnings) => {
+            let warning =
+                |warning: &Error| Severity::Warning.finding(warning.cause(), warning.cure());
+            let opened = Finding::ok("DPDK starts, and opens every device".to_owned());
+            std::iter::once(opened).chain(warnings.iter().map(warning)).collect()
+        }
+        Err(error) => vec![error.into()],
+    }
 }
 
 /// Reserves the plan's devices, if the machine can run it.
@@ -89,11 +114,11 @@ impl Machine {
     fn examine(&self, plan: &Plan) -> Vec<Finding> {
         let mut findings = Vec::new();
         for port in &plan.ports {
-            let found = match &port.device {
+            let found = port.device.parts().into_iter().flat_map(|device| match &device {
                 Device::Pci { address, .. } => self.check_nic(address),
-                device => vec![virtual_devices::check(device)],
-            };
-            findings.extend(found.into_iter().map(|finding| Finding {
+                device => vec![self.check_virtual(device)],
+            });
+            findings.extend(found.map(|finding| Finding {
                 text: format!("port {:?}: {}", port.name, finding.text),
                 ..finding
             }));

@@ -1,99 +1,120 @@
-//! PCI NICs: what there is, and whether DPDK can have one.
+//! Whether DPDK can have a NIC: its kernel driver, and what that model needs besides.
 
-use dataplane::{Device, Port};
 use nix::errno::Errno;
-use nix::unistd::{AccessFlags, access};
-use serde::Serialize;
 
 use super::Severity::{Advice, Fault};
-use super::{AS_ROOT, Finding, Machine};
+use super::privileges::Capability;
+use super::{AS_ROOT, Finding};
+use crate::machine::{DEVICES, Machine, Nic};
 
-pub(super) const DEVICES: &str = "sys/bus/pci/devices";
-const VFIO: &str = "vfio-pci";
+pub(super) const VFIO: &str = "vfio-pci";
 const UIO_DRIVERS: [&str; 2] = ["igb_uio", "uio_pci_generic"];
-/// These share their device with the kernel, and stay bound.
-const SHARING_DRIVERS: [&str; 2] = ["mlx5_core", "mlx4_core"];
-/// Drivers that do no DMA of their own, and so leave an IOMMU group usable.
-const HARMLESS_DRIVERS: [&str; 3] = [VFIO, "pci-stub", "pcieport"];
-const NETWORK_CLASS: &str = "0x02";
-const IOMMU_CURE: &str = "turn on VT-d or AMD-Vi in the firmware, add `intel_iommu=on iommu=pt` \
-    to the kernel's command line, and reboot";
-
-/// A network controller on the PCI bus.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Nic {
-    /// What a port's `device` takes.
-    pub address: String,
-    /// Its vendor and device numbers, as in `8086:1572`.
-    pub id: String,
-    /// The kernel driver that has it.
-    pub driver: Option<String>,
-    /// Its NUMA node.
-    pub numa_node: Option<usize>,
-    /// Its IOMMU group, if the IOMMU is on.
-    pub iommu_group: Option<usize>,
-    /// The Linux interfaces that would go if it were bound to vfio-pci.
-    pub interfaces: Vec<String>,
-}
+const INTEL: u16 = 0x8086;
+const MELLANOX: u16 = 0x15b3;
+const DDP_DIRECTORIES: [&str; 2] =
+    ["lib/firmware/intel/ice/ddp", "lib/firmware/updates/intel/ice/ddp"];
 
 impl Nic {
     pub(super) fn uses_vfio(&self) -> bool {
         self.driver.as_deref() == Some(VFIO)
     }
 
-    fn has_driver(&self, drivers: &[&str]) -> bool {
-        self.driver.as_deref().is_some_and(|driver| drivers.contains(&driver))
+    /// Its vendor and device numbers.
+    fn model(&self) -> Option<(u16, u16)> {
+        let (vendor, device) = self.id.split_once(':')?;
+        Some((u16::from_str_radix(vendor, 16).ok()?, u16::from_str_radix(device, 16).ok()?))
+    }
+
+    /// `mlx4` or `mlx5`, for a NIC that DPDK reaches through Linux's own driver.
+    fn mellanox_family(&self) -> Option<&'static str> {
+        match self.model()? {
+            (MELLANOX, 0x1003 | 0x1004 | 0x1007) => Some("mlx4"),
+            (MELLANOX, _) => Some("mlx5"),
+            _ => None,
+        }
+    }
+
+    /// Whether DPDK's `ice` driver takes it: Intel's 800 series.
+    fn is_ice(&self) -> bool {
+        matches!(
+            self.model(),
+            Some((
+                INTEL,
+                0x0dbd
+                | 0x0dcd
+                | 0x124c..=0x124f
+                | 0x151d
+                | 0x1591..=0x1593
+                | 0x1599..=0x159b
+                | 0x1888
+                | 0x188a..=0x189a
+                | 0x579c..=0x579f,
+            ))
+        )
+    }
+
+    /// Whether it is a VF of Intel's. Inside a guest, only its number tells.
+    fn is_intel_vf(&self) -> bool {
+        matches!(
+            self.model(),
+            Some((
+                INTEL,
+                0x10ca
+                    | 0x1520
+                    | 0x10ed
+                    | 0x1515
+                    | 0x1565
+                    | 0x15a8
+                    | 0x15c5
+                    | 0x154c
+                    | 0x1889
+                    | 0x37cd
+            ))
+        )
+    }
+
+    fn binding(&self) -> String {
+        format!("{} is bound to {}", self.address, self.driver.as_deref().unwrap_or("no driver"))
     }
 }
 
 impl Machine {
-    pub(super) fn nics(&self) -> Vec<Nic> {
-        let is_nic = |address: &&String| {
-            let class = self.text(format!("{DEVICES}/{address}/class"));
-            class.is_some_and(|class| class.starts_with(NETWORK_CLASS))
-        };
-        self.names(DEVICES).iter().filter(is_nic).filter_map(|address| self.nic(address)).collect()
-    }
-
-    fn nic(&self, address: &str) -> Option<Nic> {
-        let file = |name: &str| format!("{DEVICES}/{address}/{name}");
-        let number = |name| Some(self.text(file(name))?.trim_start_matches("0x").to_owned());
-        // A virtio NIC keeps its interface one level down.
-        let virtio = self.names(file("")).into_iter().filter(|name| name.starts_with("virtio"));
-        let holders = virtio.chain([".".to_owned()]);
-        Some(Nic {
-            address: address.to_owned(),
-            id: format!("{}:{}", number("vendor")?, number("device")?),
-            driver: self.link_name(file("driver")),
-            numa_node: self.number(file("numa_node")),
-            iommu_group: self.link_name(file("iommu_group")).and_then(|group| group.parse().ok()),
-            interfaces: holders.flat_map(|holder| self.names(file(&(holder + "/net")))).collect(),
-        })
-    }
-
-    /// The port's NIC, if it has one that is there.
-    pub(super) fn nic_of(&self, port: &Port) -> Option<Nic> {
-        let Device::Pci { address, .. } = &port.device else { return None };
-        self.nic(address)
-    }
-
     pub(super) fn check_nic(&self, address: &str) -> Vec<Finding> {
         let Some(nic) = self.nic(address) else {
             let absent = format!("this machine has no PCI device {address}");
             return vec![Fault.finding(absent, "pick one from `fairway devices`")];
         };
-        let driver = nic.driver.as_deref().unwrap_or("no driver");
-        let bound = format!("{address} is bound to {driver}");
-        let bind =
-            format!("sudo modprobe vfio-pci && sudo dpdk-devbind.py --bind vfio-pci {address}");
-        if nic.has_driver(&SHARING_DRIVERS) {
-            return vec![Finding::ok(format!("{bound}, which shares it with DPDK"))];
+        let mut findings = match nic.mellanox_family() {
+            Some(family) => vec![self.check_mellanox(&nic, family)],
+            None => self.check_binding(&nic),
+        };
+        findings.extend(nic.is_ice().then(|| self.check_ddp_package()));
+        findings.extend(self.check_trust(&nic));
+        findings
+    }
+
+    /// The command that binds `addresses` to `driver`.
+    pub(super) fn bind_command(&self, driver: &str, addresses: &str) -> String {
+        let tool = self.dpdk_tool("dpdk-devbind.py");
+        format!("sudo modprobe {driver} && {tool} --bind {driver} {addresses}")
+    }
+
+    /// The start of a command that runs one of DPDK's scripts, which may have to be installed first.
+    pub(super) fn dpdk_tool(&self, name: &str) -> String {
+        if ["usr/bin", "usr/local/bin"].iter().any(|place| self.path(place).join(name).exists()) {
+            format!("sudo {name}")
+        } else {
+            format!("sudo apt-get install dpdk pciutils && sudo {name}")
         }
-        if nic.has_driver(&UIO_DRIVERS) {
-            return vec![
-                Advice.finding(format!("{bound}, which lets it write to any memory"), bind),
-            ];
+    }
+
+    fn check_binding(&self, nic: &Nic) -> Vec<Finding> {
+        let (bound, bind) = (nic.binding(), self.bind_command(VFIO, &nic.address));
+        if nic.driver.as_deref().is_some_and(|driver| UIO_DRIVERS.contains(&driver)) {
+            // DPDK then needs physical addresses, which Linux shows to few.
+            return vec![self.require(&[Capability::SYS_ADMIN], "UIO").unwrap_or_else(|| {
+                Advice.finding(format!("{bound}, which lets it write to any memory"), bind)
+            })];
         }
         let binding = match &nic.interfaces[..] {
             _ if nic.uses_vfio() => Finding::ok(bound),
@@ -104,50 +125,83 @@ impl Machine {
             ),
         };
         // Without an IOMMU the binding would fail, so that comes first.
-        vec![self.check_group(&nic), binding]
+        vec![self.check_iommu(nic), binding]
     }
 
-    fn check_group(&self, nic: &Nic) -> Finding {
-        let address = &nic.address;
-        let Some(group) = nic.iommu_group else {
-            return Fault
-                .finding(format!("{address} is in no IOMMU group: the IOMMU is off"), IOMMU_CURE);
-        };
-        let directory = format!("sys/kernel/iommu_groups/{group}");
-        let mut obstacles = self.names(format!("{directory}/devices"));
-        obstacles.retain(|other| {
-            let driver = self.link_name(format!("{DEVICES}/{other}/driver"));
-            other != address && driver.is_some_and(|driver| !HARMLESS_DRIVERS.contains(&&*driver))
-        });
-        if !obstacles.is_empty() {
-            let others = obstacles.join(" ");
+    fn check_mellanox(&self, nic: &Nic, family: &str) -> Finding {
+        let (bound, driver) = (nic.binding(), format!("{family}_core"));
+        if nic.driver.as_ref() != Some(&driver) {
             return Fault.finding(
-                format!("IOMMU group {group} is not viable: Linux drives {others}, which it shares with {address}"),
-                format!("move the NIC to another slot, or if Linux can spare them: sudo dpdk-devbind.py --bind vfio-pci {others}"),
+                format!("{bound}, and DPDK reaches a Mellanox NIC only through {driver}"),
+                self.bind_command(&driver, &nic.address),
             );
         }
-        let is_pretence = self.text(format!("{directory}/name")).as_deref() == Some("vfio-noiommu");
-        let node =
-            self.path(format!("dev/vfio/{}{group}", if is_pretence { "noiommu-" } else { "" }));
-        match access(&node, AccessFlags::R_OK | AccessFlags::W_OK) {
-            Err(Errno::EACCES) => {
-                Fault.finding(format!("this user may not open {}", node.display()), AS_ROOT)
-            }
-            Err(_) if nic.uses_vfio() => Fault.finding(
-                format!("{} is missing", node.display()),
-                "in a container, pass it in along with /dev/vfio/vfio",
-            ),
-            _ if is_pretence => Advice.finding(
-                format!("{address} has no IOMMU, and can write to any memory"),
-                IOMMU_CURE,
-            ),
-            // Only some versions of modprobe load it along with vfio-pci.
-            _ if nic.uses_vfio()
-                && self.names("sys/module").iter().all(|name| !name.starts_with("vfio_iommu")) =>
-            {
-                Fault.finding("VFIO has no IOMMU driver", "sudo modprobe vfio_iommu_type1")
-            }
-            _ => Finding::ok(format!("IOMMU group {group} is viable")),
+        let Some(verbs) = self.names(format!("{DEVICES}/{}/infiniband_verbs", nic.address)).pop()
+        else {
+            return Fault.finding(
+                format!("{} has no verbs device", nic.address),
+                format!("sudo modprobe -a {family}_ib ib_uverbs"),
+            );
+        };
+        let node = format!("dev/infiniband/{verbs}");
+        match self.may_open(&node) {
+            Err(Errno::EACCES) => Fault.finding(format!("this user may not open /{node}"), AS_ROOT),
+            Err(_) => Fault.finding(format!("/{node} is missing"), "in a container, pass it in"),
+            Ok(()) => self
+                .require(&[Capability::NET_RAW, Capability::NET_ADMIN], "a Mellanox NIC")
+                .unwrap_or_else(|| Finding::ok(format!("{bound}, which shares it with DPDK"))),
         }
+    }
+
+    /// Without this package the driver refuses the NIC, or in safe mode runs it with no RSS.
+    fn check_ddp_package(&self) -> Finding {
+        let files: Vec<_> = (DDP_DIRECTORIES.iter())
+            .flat_map(|place| {
+                self.names(place).into_iter().map(move |name| format!("/{place}/{name}"))
+            })
+            .collect();
+        let named = |name: &str| files.iter().find(|file| file.ends_with(&format!("/{name}")));
+        if let Some(package) = named("ice.pkg") {
+            return Finding::ok(format!("the NIC's DDP package is {package}"));
+        }
+        let packed = [("ice.pkg.xz", "xzcat"), ("ice.pkg.zst", "zstdcat")];
+        let cure = match packed.iter().find_map(|(name, tool)| Some((named(name)?, tool))) {
+            Some((file, tool)) => {
+                format!("{tool} {file} | sudo tee /{}/ice.pkg >/dev/null", DDP_DIRECTORIES[0])
+            }
+            None => "from Debian's non-free-firmware, install firmware-intel-misc (Debian 13) \
+                     or firmware-misc-nonfree (Debian 12)"
+                .to_owned(),
+        };
+        Fault.finding(
+            format!("the NIC's DDP package, /{}/ice.pkg, is missing", DDP_DIRECTORIES[0]),
+            cure,
+        )
+    }
+
+    /// A VF cannot tell whether its PF trusts it: some drivers claim a mode that the PF has refused.
+    fn check_trust(&self, nic: &Nic) -> Option<Finding> {
+        let (address, mut place) = (&nic.address, "");
+        let pf = self.link_name(format!("{DEVICES}/{address}/physfn"));
+        if pf.is_none() && !nic.is_intel_vf() {
+            return None;
+        }
+        let known = pf.and_then(|pf| {
+            let links = self.names(format!("{DEVICES}/{pf}"));
+            let is_ours = |link: &&String| {
+                self.link_name(format!("{DEVICES}/{pf}/{link}")).as_ref() == Some(address)
+            };
+            let number =
+                links.iter().filter(is_ours).find_map(|link| link.strip_prefix("virtfn"))?;
+            Some(format!("{} vf {number}", self.nic(&pf)?.interfaces.first()?))
+        });
+        let vf = known.unwrap_or_else(|| {
+            place = "on the host that has its PF: ";
+            "PF vf NUMBER".to_owned()
+        });
+        Some(Advice.finding(
+            format!("{address} is a VF: a bridge, VRRP or a `mac` of its own works only if its PF trusts it"),
+            format!("{place}sudo ip link set {vf} trust on spoofchk off"),
+        ))
     }
 }

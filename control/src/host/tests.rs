@@ -125,10 +125,71 @@ fn each_step_towards_a_usable_nic_is_named() {
     server.is_told(Fault, "group 7 is not viable", "--bind vfio-pci 0000:81:00.1");
     server.link(&format!("{NIC}/iommu_group"), None);
     server.is_told(Fault, "the IOMMU is off", "intel_iommu=on");
-    server.link(&format!("{NIC}/driver"), Some("mlx5_core"));
-    server.is_well();
     fs::remove_dir_all(server.machine.path(NIC)).unwrap();
     server.is_told(Fault, "no PCI device 0000:81:00.0", "fairway devices");
+}
+
+#[test]
+fn a_guest_without_an_iommu_is_led_to_no_iommu_mode() {
+    let server = Server::ready();
+    server.write("proc/cpuinfo", "flags : fpu hypervisor avx2");
+    server.link(&format!("{NIC}/iommu_group"), None);
+    server.link(&format!("{NIC}/driver"), None);
+    server.is_told(Fault, "virtual machine has no IOMMU", "enable_unsafe_noiommu_mode");
+    server.write("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y");
+    server.is_told(Advice, "has no IOMMU", "virtual IOMMU");
+    server.write("proc/self/status", "CapEff:\t0000000000207000");
+    server.is_told(Fault, "lacks: CAP_SYS_RAWIO", "grant CAP_SYS_RAWIO");
+}
+
+#[test]
+fn a_mellanox_nic_stays_with_linuxs_driver_and_needs_its_verbs() {
+    let server = Server::ready();
+    server.write(&format!("{NIC}/vendor"), "0x15b3");
+    server.write(&format!("{NIC}/device"), "0x1007");
+    server.is_told(Fault, "bound to vfio-pci", "--bind mlx4_core 0000:81:00.0");
+    server.write(&format!("{NIC}/device"), "0x1017");
+    server.is_told(Fault, "bound to vfio-pci", "--bind mlx5_core 0000:81:00.0");
+    server.link(&format!("{NIC}/driver"), Some("mlx5_core"));
+    server.link(&format!("{NIC}/iommu_group"), None);
+    server.is_told(Fault, "no verbs device", "modprobe -a mlx5_ib ib_uverbs");
+    server.write(&format!("{NIC}/infiniband_verbs/uverbs1/dev"), "231:193");
+    server.is_told(Fault, "/dev/infiniband/uverbs1 is missing", "container");
+    server.write("dev/infiniband/uverbs1", "");
+    server.is_well();
+}
+
+#[test]
+fn an_e810_needs_its_ddp_package_unpacked() {
+    let server = Server::ready();
+    server.write(&format!("{NIC}/device"), "0x159b");
+    server.is_told(Fault, "ice.pkg, is missing", "firmware-misc-nonfree");
+    server.write("lib/firmware/intel/ice/ddp/ice.pkg.zst", "");
+    server.is_told(Fault, "ice.pkg, is missing", "zstdcat /lib/firmware/intel/ice/ddp/ice.pkg.zst");
+    server.write("lib/firmware/updates/intel/ice/ddp/ice.pkg", "");
+    server.is_well();
+}
+
+#[test]
+fn a_vf_is_told_how_to_be_trusted() {
+    let server = Server::ready();
+    server.write(&format!("{NIC}/device"), "0x154c");
+    server.is_told(Advice, "is a VF", "on the host that has its PF");
+    let pf = "sys/bus/pci/devices/0000:80:01.0";
+    server.write(&format!("{pf}/net/ens1/mtu"), "1500");
+    server.link(&format!("{NIC}/physfn"), Some("0000:80:01.0"));
+    server.link(&format!("{pf}/virtfn2"), Some("0000:81:00.1"));
+    server.link(&format!("{pf}/virtfn3"), Some("0000:81:00.0"));
+    server.is_told(Advice, "is a VF", "sudo ip link set ens1 vf 3 trust on spoofchk off");
+}
+
+#[test]
+fn a_cure_installs_the_script_that_it_runs() {
+    let server = Server::ready();
+    server.link(&format!("{NIC}/driver"), None);
+    server.is_told(Fault, "no driver", "apt-get install dpdk pciutils && sudo dpdk-devbind.py");
+    server.write("usr/bin/dpdk-devbind.py", "");
+    server.is_told(Fault, "no driver", "sudo modprobe vfio-pci && sudo dpdk-devbind.py");
 }
 
 #[test]

@@ -1,45 +1,73 @@
 //! What a virtual device needs: its files, its interfaces and the right to use them.
 
 use std::fs::File;
+use std::path::Path;
 
 use dataplane::Device;
-use nix::errno::Errno;
 use nix::net::if_::if_nametoindex;
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use nix::unistd::{AccessFlags, eaccess};
 
+use super::Finding;
 use super::Severity::Fault;
-use super::{AS_ROOT, Finding};
+use super::privileges::Capability;
+use crate::machine::Machine;
 
-pub(super) fn check(device: &Device) -> Finding {
-    for path in device.arguments("rx_pcap") {
-        if let Err(error) = File::open(path) {
-            return Fault.finding(
-                format!("cannot read the capture {path}: {error}"),
-                "correct `rx_pcap` in the port's `device`",
-            );
+impl Machine {
+    pub(super) fn check_virtual(&self, device: &Device) -> Finding {
+        missing_file(device)
+            .or_else(|| missing_interface(device))
+            .or_else(|| self.missing_privilege(device))
+            .unwrap_or_else(|| {
+                Finding::ok(format!("{} is virtual, and needs no binding", device.name()))
+            })
+    }
+
+    fn missing_privilege(&self, device: &Device) -> Option<Finding> {
+        if ["tap", "tun"].iter().any(|driver| device.is_virtual(driver)) {
+            return self.require_taps(device.name());
         }
+        device.interfaces().next()?;
+        let (raw, admin) = (Capability::NET_RAW, Capability::NET_ADMIN);
+        let needs: &[_] = if device.is_virtual("pcap") {
+            &[raw]
+        } else if device.is_virtual("af_xdp") {
+            // To load its XDP program.
+            &[raw, admin, Capability::SYS_ADMIN]
+        } else {
+            // To make the interface promiscuous.
+            &[raw, admin]
+        };
+        self.require(needs, device.name())
     }
-    if let Some(missing) = device.interfaces().find(|&name| if_nametoindex(name).is_err()) {
-        return Fault.finding(
-            format!("there is no interface {missing} in this network namespace"),
-            format!(
-                "make it, as in `ip link add {missing} up type veth`, or pick one from `ip link`"
-            ),
-        );
-    }
-    let makes_interface =
-        ["tap", "tun", "virtio_user"].iter().any(|driver| device.is_virtual(driver));
-    if (makes_interface || device.interfaces().next().is_some()) && !may_use_raw_sockets() {
-        return Fault
-            .finding(format!("{} needs privileges that this user lacks", device.name()), AS_ROOT);
-    }
-    Finding::ok(format!("{} is virtual, and needs no binding", device.name()))
 }
 
-/// Opens a packet socket for no protocol, which receives nothing.
-fn may_use_raw_sockets() -> bool {
-    !matches!(
-        socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None),
-        Err(Errno::EPERM)
-    )
+fn missing_file(device: &Device) -> Option<Finding> {
+    let unreadable = device.arguments("rx_pcap").filter_map(|path| {
+        Some(Fault.finding(
+            format!("cannot read the capture {path}: {}", File::open(path).err()?),
+            "correct `rx_pcap` in the port's `device`",
+        ))
+    });
+    let unwritable = device.arguments("tx_pcap").filter_map(|path| {
+        let file = std::path::absolute(path).ok()?;
+        let place = if file.exists() { &file } else { file.parent().unwrap_or(Path::new("/")) };
+        Some(Fault.finding(
+            format!(
+                "cannot write the capture {path}: {}",
+                eaccess(place, AccessFlags::W_OK).err()?.desc()
+            ),
+            "correct `tx_pcap` in the port's `device`",
+        ))
+    });
+    unreadable.chain(unwritable).next()
+}
+
+fn missing_interface(device: &Device) -> Option<Finding> {
+    let missing = device.interfaces().find(|&name| if_nametoindex(name).is_err())?;
+    Some(Fault.finding(
+        format!("there is no interface {missing} in this network namespace"),
+        format!(
+            "make it, as in `sudo ip link add {missing} up type veth`, or pick one from `ip link`"
+        ),
+    ))
 }

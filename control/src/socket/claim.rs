@@ -10,6 +10,7 @@ use dataplane::Error;
 use nix::sys::socket::{
     AddressFamily, Backlog, SockFlag, SockType, UnixAddr, bind, listen, socket,
 };
+use nix::unistd::{AccessFlags, eaccess};
 use socket2::Socket;
 
 const OWNER_ONLY: u32 = 0o600;
@@ -26,35 +27,61 @@ fn unusable(path: &Path, error: &io::Error) -> Error {
     )
 }
 
+fn lock_path(socket: &Path) -> PathBuf {
+    let mut path = socket.as_os_str().to_owned();
+    path.push(".lock");
+    path.into()
+}
+
+fn lock(file: &File, socket: &Path) -> Result<(), Error> {
+    file.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => Error::new(
+            format!("another router is running on the socket {}", socket.display()),
+            "stop that one, or give this one its own `socket`",
+        ),
+        TryLockError::Error(error) => unusable(socket, &error),
+    })
+}
+
+/// Whether a router that died has left its socket. Fails if something else has the path.
+fn has_stale_socket(path: &Path) -> Result<bool, Error> {
+    match fs::symlink_metadata(path) {
+        Ok(found) if !found.file_type().is_socket() => Err(Error::new(
+            format!("{} exists and is not a socket", path.display()),
+            "set `socket` to another path",
+        )),
+        found => Ok(found.is_ok()),
+    }
+}
+
 impl Claim {
     /// Fails if another router has the path. Clears away the socket of one that died.
     pub(crate) fn take(path: &Path) -> Result<Self, Error> {
         let fail = |error| unusable(path, &error);
         path.parent().map(fs::create_dir_all).transpose().map_err(fail)?;
-        let mut lock_path = path.as_os_str().to_owned();
-        lock_path.push(".lock");
-        let lock = File::options()
-            .append(true)
-            .create(true)
-            .mode(OWNER_ONLY)
-            .open(lock_path)
-            .map_err(fail)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::new(
-                format!("another router is running on the socket {}", path.display()),
-                "stop that one, or give this one its own `socket`",
-            ),
-            TryLockError::Error(error) => fail(error),
-        })?;
-        match fs::symlink_metadata(path) {
-            Ok(found) if found.file_type().is_socket() => fs::remove_file(path).map_err(fail)?,
-            Ok(_) => {
-                let cause = format!("{} exists and is not a socket", path.display());
-                return Err(Error::new(cause, "set `socket` to another path"));
-            }
-            Err(_) => {}
+        let file = File::options().append(true).create(true).mode(OWNER_ONLY).open(lock_path(path));
+        let file = file.map_err(fail)?;
+        lock(&file, path)?;
+        if has_stale_socket(path)? {
+            fs::remove_file(path).map_err(fail)?;
         }
-        Ok(Self { path: path.to_owned(), _lock: lock })
+        Ok(Self { path: path.to_owned(), _lock: file })
+    }
+
+    /// Fails where [`take`](Self::take) would, and makes no file.
+    pub(crate) fn check(path: &Path) -> Result<(), Error> {
+        let fail = |error| unusable(path, &error);
+        match File::options().append(true).open(lock_path(path)) {
+            Ok(file) => lock(&file, path)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(fail(error)),
+        }
+        let absolute = std::path::absolute(path).map_err(fail)?;
+        if let Some(directory) = absolute.ancestors().skip(1).find(|place| place.exists()) {
+            eaccess(directory, AccessFlags::W_OK | AccessFlags::X_OK)
+                .map_err(|errno| fail(errno.into()))?;
+        }
+        has_stale_socket(path).map(drop)
     }
 
     pub(super) fn listen(&self) -> Result<Socket, Error> {

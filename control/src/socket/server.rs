@@ -69,9 +69,7 @@ pub(super) fn converse(
     let (reply, stream) = match request.and_then(answer) {
         Ok(Answer::Json(value)) => (Reply::Ok(value), None),
         Ok(Answer::Stream(stream)) => (Reply::Ok(Value::Null), Some(stream)),
-        Err(error) => {
-            (Reply::Error(error), None)
-        }
+        Err(error) => (Reply::Error(error), None),
     };
     output.write_all(format!("{}\n", json!(reply)).as_bytes())?;
     stream.map_or(Ok(()), |stream| stream(output))
