@@ -2,6 +2,7 @@
 
 mod bench;
 mod bridge;
+mod devices;
 mod disciplines;
 mod generators;
 mod harness;

@@ -1,0 +1,82 @@
+//! Two routers, each the other's LACP partner over two links.
+
+use std::path::Path;
+use std::time::Duration;
+
+use perf::rig::{Namespace, Router};
+use serde_json::Value;
+
+use super::Flow;
+use crate::harness::{FAIRWAY, stop, wait_for};
+
+const FAILOVER: Duration = Duration::from_secs(2);
+const CONFIG: &str = "\
+    [[port]]\nname = 'bond'\nbridge = 'edge'\negress.limit = 256\n\
+    members = ['net_af_packet0,iface=link0', 'net_af_packet1,iface=link1']\n\
+    [[port]]\nname = 'edge'\ndevice = 'net_af_packet2,iface=edge'\negress.limit = 256\n";
+
+fn wait_for_members(routers: &[Router], distributing: [bool; 2]) -> Vec<Value> {
+    let reached = |stats: &Value| {
+        let (bond, count) =
+            (&stats["ports"][0], distributing.iter().filter(|&&it| it).count() as u64);
+        (0..2).all(|member| bond["members"][member]["distributing"] == distributing[member])
+            && bond["up"] == (count > 0)
+            // A veth runs at 10 Gbit/s.
+            && (count == 0 || bond["rate_bps"] == count * 10_000_000_000)
+    };
+    routers.iter().map(|router| wait_for(router, reached)).collect()
+}
+
+fn sent_by(middle: &Namespace, link: &str) -> u64 {
+    let links: Value =
+        serde_json::from_str(&middle.ip(&format!("-json -statistics link show {link}")).unwrap())
+            .unwrap();
+    links[0]["stats64"]["tx"]["packets"].as_u64().unwrap()
+}
+
+#[test]
+fn a_bond_uses_both_members_and_outlives_the_loss_of_either() {
+    let [middles, hosts] = [(); 2].map(|()| [(); 2].map(|()| Namespace::new().unwrap()));
+    let join = |link| middles[0].veth(link, &middles[1], link).unwrap();
+    for (side, (middle, host)) in middles.iter().zip(&hosts).enumerate() {
+        middle.disable_ipv6().unwrap();
+        middle.veth("edge", host, "eth0").unwrap();
+        host.ip(&format!("address add 198.18.0.{}/24 dev eth0", side + 1)).unwrap();
+    }
+    ["link0", "link1"].into_iter().for_each(join);
+    let start = |middle| Router::start(Path::new(FAIRWAY), middle, CONFIG).unwrap();
+    let first = start(&middles[0]);
+    // With no partner, the links are up and the port is not.
+    let alone = wait_for_members(std::slice::from_ref(&first), [false, false]);
+    assert_eq!(alone[0]["ports"][0]["members"][1]["up"], true);
+    let routers = [first, start(&middles[1])];
+
+    let flows: Vec<_> = (0..32).map(|_| Flow::new(&hosts[0], &hosts[1], "198.18.0.2")).collect();
+    let longest_gap = || flows.iter().map(|flow| flow.passes_within(FAILOVER)).max().unwrap();
+    let both_carry = || {
+        wait_for_members(&routers, [true, true]);
+        let before = ["link0", "link1"].map(|link| sent_by(&middles[0], link));
+        (0..4).for_each(|_| _ = longest_gap());
+        // More than LACP alone would send.
+        assert!(
+            sent_by(&middles[0], "link0") > before[0] + 10
+                && sent_by(&middles[0], "link1") > before[1] + 10
+        );
+    };
+    both_carry();
+
+    middles[1].ip("link set link0 down").unwrap();
+    println!("a lost carrier held a flow up for {:?}", longest_gap());
+    wait_for_members(&routers, [false, true]);
+    middles[1].ip("link set link0 up").unwrap();
+    both_carry();
+
+    middles[0].ip("link delete link1").unwrap();
+    println!("a deleted member held a flow up for {:?}", longest_gap());
+    wait_for_members(&routers, [true, false]);
+    middles[0].ip("link delete link0").unwrap();
+    wait_for_members(&routers, [false, false]);
+    ["link0", "link1"].into_iter().for_each(join);
+    both_carry();
+    routers.into_iter().for_each(|router| _ = stop(router));
+}

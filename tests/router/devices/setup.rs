@@ -1,0 +1,59 @@
+//! What a device is given at the start, and what it reports.
+
+use std::path::Path;
+
+use perf::rig::{Namespace, Router};
+
+use crate::harness::{FAIRWAY, start, stop, total, wait_for};
+use crate::hosts::Network;
+use crate::smoke::flood;
+
+#[test]
+fn the_drivers_own_statistics_are_in_stats() {
+    let router = start(&flood("rate = '10Mbit'"));
+    wait_for(&router, |stats| {
+        let out = &stats["ports"][1];
+        total(stats, "/tx_packets") > 100
+            && out["xstats"]["tx_good_packets"].as_u64() >= out["tx_packets"].as_u64()
+    });
+    stop(router);
+}
+
+#[test]
+fn a_fast_link_with_no_rate_has_buffers_for_its_speed() {
+    let namespace = Namespace::new().unwrap();
+    let _carrier = namespace.tap("nic").unwrap();
+    namespace.run_tool("ethtool", "ethtool", "-s nic speed 100000 duplex full").unwrap();
+    let config = "[[port]]\nname = 'p'\ndevice = 'net_af_packet0,iface=nic'\nbridge = 'p'\negress.limit = '10ms'\n";
+    let router = Router::start(Path::new(FAIRWAY), &namespace, config).unwrap();
+    wait_for(&router, |stats| stats["ports"][0]["rate_bps"] == 100_000_000_000_u64);
+    // 10 ms of full frames are 81,274 at this speed, and a port at 10 Gbit/s has 65,536 buffers.
+    let set = |limit: &str| {
+        let mut command = std::process::Command::new(FAIRWAY);
+        let output =
+            command.args(["set", "p", limit, "--socket"]).arg(router.socket()).output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    let (within, beyond) = (set("limit=81000"), set("limit=90000"));
+    assert!(!within.contains("buffers") && beyond.contains("buffers"), "{within}{beyond}");
+    stop(router);
+}
+
+#[test]
+fn packets_of_9216_bytes_are_routed() {
+    let network = Network::new(true);
+    for (side, host) in network.hosts.iter().enumerate() {
+        host.ip("link set eth0 mtu 9216").unwrap();
+        network.middle.ip(&format!("link set port{side} mtu 9216")).unwrap();
+    }
+    let config =
+        network.config("net_af_packet#,iface=port#").replace("egress =", "mtu = 9216\negress =");
+    let router = Router::start(Path::new(FAIRWAY), &network.middle, &config).unwrap();
+    for (family, headers) in [(0, 28), (1, 48)] {
+        let [sender, receiver] = network.udp(family);
+        sender.send(&vec![7; 9216 - headers]).unwrap();
+        assert_eq!(receiver.recv(&mut [0; 9216]).unwrap(), 9216 - headers);
+    }
+    wait_for(&router, |stats| stats["ports"][1]["tx_bytes"].as_u64() >= Some(2 * 9230));
+    stop(router);
+}
