@@ -13,7 +13,7 @@ declare -A packages=(
     [vfio]="qemu-system-x86 busybox-static cpio pciutils python3"
     [ns2]="ns2"
     [deb]="dpkg-dev"
-    [test]="python3 tcpdump systemd tmux"
+    [test]="python3 tcpdump systemd tmux nftables iptables"
     [lint]="shellcheck python3-venv"
 )
 

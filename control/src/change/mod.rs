@@ -69,12 +69,13 @@ impl Changer {
             Err(refused) => return Ok(Err(refused)),
         };
         let mut applied = Applied::default();
-        // Routes go first, since only they can still be refused: by Linux.
+        // Routes go first, since only they can still be refused: by Linux. Even unchanged ones are
+        // passed on, so that a reload puts back what Linux has dropped.
+        if let Err(error) = self.network.set_statics(new.statics.clone()) {
+            self.network.set_statics(running.statics.clone())?;
+            return Ok(Err(Refused(error.to_string())));
+        }
         if new.statics != running.statics {
-            if let Err(error) = self.network.set_statics(new.statics.clone()) {
-                self.network.set_statics(running.statics.clone())?;
-                return Ok(Err(Refused(error.to_string())));
-            }
             let (routes, neighbors) = (new.statics.routes.len(), new.statics.neighbors.len());
             applied.changes.push(format!("routes: {routes}, neighbours: {neighbors}"));
             running.statics = new.statics;

@@ -1,13 +1,11 @@
 //! Linux as the control plane: twins of the routed interfaces, and a mirror of what Linux knows.
 
-mod event;
-mod install;
+mod audit;
 mod mirror;
 mod namespace;
 mod netlink;
-mod objects;
-mod requests;
 mod rib;
+mod sysctls;
 mod tap;
 mod twins;
 

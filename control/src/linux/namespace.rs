@@ -30,7 +30,7 @@ pub(crate) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 
 impl Namespace {
     /// Opens the namespace, and makes it first if it is missing.
-    pub(super) fn open(name: &str) -> Result<Self, Error> {
+    pub(crate) fn open(name: &str) -> Result<Self, Error> {
         let path = Path::new(DIRECTORY).join(name);
         if is_same(&path, OWN) || is_same(&path, "/proc/1/ns/net") {
             return Err(Error::new(

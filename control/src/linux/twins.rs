@@ -1,66 +1,34 @@
 //! A TAP for each routed interface, in a namespace that is set up as a router.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::Arc;
 
-use dataplane::{Error, Interface};
+use dataplane::{Dataplane, Error, Interface};
 use nix::libc;
 
-use super::namespace::Namespace;
-use super::netlink::Netlink;
-use super::objects::Link;
-use super::tap;
-
-const RTNLGRP_NEXTHOP: u32 = 32;
-const EVENTS: [u32; 6] = [
-    libc::RTNLGRP_LINK,
-    libc::RTNLGRP_NEIGH,
-    libc::RTNLGRP_IPV4_IFADDR,
-    libc::RTNLGRP_IPV4_ROUTE,
-    libc::RTNLGRP_IPV6_ROUTE,
-    RTNLGRP_NEXTHOP,
-];
-
-/// Below /proc/sys/net. A `*` stands for `all` and for each twin.
-const SYSCTLS: [(&str, u8); 17] = [
-    ("ipv4/ip_forward", 1),
-    ("ipv4/conf/*/forwarding", 1),
-    ("ipv6/conf/*/forwarding", 1),
-    // The workers limit errors for each sender. Linux's one a second would leave gaps in a traceroute.
-    ("ipv4/icmp_ratelimit", 0),
-    ("ipv6/icmp/ratelimit", 0),
-    ("ipv4/icmp_errors_use_inbound_ifaddr", 1),
-    // Routes then come with their paths spelt out, also when they use a nexthop object.
-    ("ipv4/nexthop_compat_mode", 1),
-    // Linux must treat the few packets that it sees as the workers treat the rest.
-    ("ipv4/conf/*/rp_filter", 0),
-    ("ipv4/conf/*/send_redirects", 0),
-    ("ipv4/conf/*/ignore_routes_with_linkdown", 1),
-    ("ipv6/conf/*/ignore_routes_with_linkdown", 1),
-    // Tell the neighbours whenever a link comes up.
-    ("ipv4/conf/*/arp_notify", 1),
-    ("ipv6/conf/*/ndisc_notify", 1),
-    // IPv6 works from the first packet, and again after a flap.
-    ("ipv6/conf/*/disable_ipv6", 0),
-    ("ipv6/conf/*/accept_dad", 0),
-    ("ipv6/conf/*/keep_addr_on_down", 1),
-    ("ipv6/route/skip_notify_on_dev_down", 0),
-];
+use super::netlink::{Event, Link, Netlink};
+use super::{Namespace, sysctls, tap};
 
 pub(super) struct Twin {
     pub(super) interface: Interface,
     pub(super) tap: Arc<File>,
     /// As Linux last described it.
     pub(super) link: Link,
+    has_carrier: bool,
+    /// Whether some of the file's routes wait for it to have an IPv4 address again.
+    pub(super) awaits_ipv4: bool,
+    /// Whether IPv6 has stopped on it.
+    pub(super) awaits_ipv6: bool,
 }
 
-/// The twins, not yet set up, and the sockets to their namespace.
+/// The twins, and the sockets to their namespace.
 pub(crate) struct Twins {
     /// One place for each interface.
     pub(super) all: Vec<Option<Twin>>,
+    pub(super) namespace: Namespace,
     pub(super) requests: Netlink,
     pub(super) events: Netlink,
     /// Held by the first router in the namespace.
@@ -83,15 +51,60 @@ impl Twins {
                 let twin = is_routed.then(|| Twin::create(interface, namespace, &mut requests));
                 all.push(twin.transpose()?);
             }
-            set_sysctls(&all).map_err(failed)?;
+            let names: Vec<_> = all.iter().flatten().map(|twin| &*twin.interface.name).collect();
+            sysctls::apply(&names).map_err(failed)?;
             let loopback = requests.link_named("lo").map_err(failed)?;
             requests.raise_link(loopback.index).map_err(failed)?;
             let first = SocketAddr::from_abstract_name("fairway")
                 .and_then(|name| UnixDatagram::bind_addr(&name));
-            let events = Netlink::subscribe(&EVENTS).map_err(failed)?;
-            Ok(Self { all, requests, events, first: first.ok() })
+            let events = Netlink::subscribe(libc::NETLINK_ROUTE, &Event::GROUPS);
+            Ok::<_, Error>((all, requests, events.map_err(failed)?, first.ok()))
         };
-        Namespace::open(namespace)?.enter(inside).map_err(failed)?
+        let namespace = Namespace::open(namespace)?;
+        let (all, requests, events, first) = namespace.enter(inside).map_err(failed)??;
+        Ok(Self { all, namespace, requests, events, first })
+    }
+
+    pub(super) fn get(&self, interface: usize) -> Option<&Twin> {
+        self.all[interface].as_ref()
+    }
+
+    /// Each twin, with its interface.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (usize, &Twin)> {
+        self.all
+            .iter()
+            .enumerate()
+            .filter_map(|(interface, twin)| Some((interface, twin.as_ref()?)))
+    }
+
+    /// Gives each twin its MAC, MTU, addresses and carrier, and sets it up. `up` is by port.
+    pub(super) fn raise(&mut self, dataplane: &Dataplane, up: &[bool]) -> Result<(), Error> {
+        let requests = &mut self.requests;
+        for Twin { interface, tap, link, has_carrier, .. } in self.all.iter_mut().flatten() {
+            let refused = |what: &str| refused(format!("{what} of \"{}\"", interface.name));
+            (link.mac, link.mtu) = (dataplane.mac(interface.port), interface.mtu.into());
+            requests.set_mac(link.index, link.mac).map_err(refused("the MAC"))?;
+            requests.set_mtu(link.index, link.mtu).map_err(refused("the MTU"))?;
+            for &net in &interface.addresses {
+                requests.add_address(link.index, net).map_err(refused(&format!("{net}")))?;
+            }
+            *has_carrier = up[interface.port];
+            tap::set_carrier(tap, *has_carrier).map_err(refused("the carrier"))?;
+            requests.raise_link(link.index).map_err(refused("the start"))?;
+            link.enabled = true;
+        }
+        Ok(())
+    }
+
+    /// Gives each twin its port's carrier. Returns the links for which that is a change.
+    pub(super) fn set_carriers(&mut self, up: &[bool]) -> Vec<u32> {
+        let set = |twin: &mut Twin| {
+            let up = up[twin.interface.port];
+            let changes = std::mem::replace(&mut twin.has_carrier, up) != up;
+            // It fails only for a twin that is gone.
+            (changes && tap::set_carrier(&twin.tap, up).is_ok()).then_some(twin.link.index)
+        };
+        self.all.iter_mut().flatten().filter_map(set).collect()
     }
 
     /// Each interface's TAP.
@@ -104,7 +117,14 @@ impl Twin {
     fn create(interface: Interface, namespace: &str, netlink: &mut Netlink) -> Result<Self, Error> {
         let name = &interface.name;
         match tap::create(name).and_then(|tap| Ok((tap, netlink.link_named(name)?))) {
-            Ok((tap, link)) => Ok(Self { interface, tap: Arc::new(tap), link }),
+            Ok((tap, link)) => Ok(Self {
+                interface,
+                tap: Arc::new(tap),
+                link,
+                has_carrier: false,
+                awaits_ipv4: false,
+                awaits_ipv6: false,
+            }),
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => Err(Error::new(
                 format!("the namespace \"{namespace}\" already has an interface \"{name}\""),
                 "stop the router that is using it, or set another `namespace` under [linux]",
@@ -117,17 +137,11 @@ impl Twin {
     }
 }
 
-fn set_sysctls(twins: &[Option<Twin>]) -> io::Result<()> {
-    let names = twins.iter().flatten().map(|twin| twin.interface.name.as_str());
-    for (key, value) in SYSCTLS {
-        for name in names.clone().filter(|_| key.contains('*')).chain(["all"]) {
-            match fs::write(format!("/proc/sys/net/{}", key.replace('*', name)), value.to_string())
-            {
-                // The kernel has no IPv6, or is older than the setting.
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                other => other?,
-            }
-        }
+pub(super) fn refused(what: String) -> impl FnOnce(io::Error) -> Error {
+    move |error| {
+        Error::new(
+            format!("Linux refused {what}: {error}"),
+            "compare the file with `ip address` and `ip route` in the router's namespace",
+        )
     }
-    Ok(())
 }

@@ -5,6 +5,8 @@ mod bgp;
 mod life;
 mod links;
 mod load;
+mod restore;
 mod routes;
 pub mod site;
 mod traffic;
+mod unmirrored;
