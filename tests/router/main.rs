@@ -8,6 +8,7 @@ mod generators;
 mod harness;
 mod hosts;
 mod linux;
+mod oracle;
 mod routing;
 mod smoke;
 mod start_up;
