@@ -1,23 +1,22 @@
 //! The keys of the `egress` table that all disciplines share: their defaults and ranges.
 
 use crate::invalid::within;
+use crate::link::{FULL_FRAME, MIN_CHARGE, MTU};
 use crate::{Amount, DisciplineName, EgressConfig, FlowKey, Invalid, Link, Medium, Nanos, Rate};
 
 const DEFAULT_LIMIT: Nanos = Nanos::from_millis(100);
 /// The default limit never holds fewer than 16 full frames, or a slow link could not take a burst.
-const LEAST_DEFAULT_BYTES: u64 = 16 * 1538;
+const MIN_DEFAULT_BYTES: u64 = 16 * FULL_FRAME;
 /// Preamble, inter-frame gap and frame check sequence.
 const ETHERNET_OVERHEAD: u16 = 24;
 const ETHERNET_MPU: u16 = 84;
-/// No frame of interest is charged less, so a limit in bytes needs no more slots than this implies.
-const SMALLEST_CHARGE: u16 = 40;
 
-const MOST_PACKETS: u64 = 4_000_000;
+const MAX_PACKETS: u64 = 4_000_000;
 
 /// The packets that a limit of `bytes` may hold. On a real port each takes a whole buffer, so
 /// a large limit is met in full by full-size frames only.
 fn most_slots(bytes: u64, polled: bool) -> u64 {
-    if polled { (bytes / 1500).clamp(1 << 16, 1 << 18) } else { MOST_PACKETS }
+    if polled { (bytes / MTU).clamp(1 << 16, 1 << 18) } else { MAX_PACKETS }
 }
 
 impl EgressConfig {
@@ -36,6 +35,18 @@ impl EgressConfig {
         }
     }
 
+    /// Why a port with these settings needs a single owner. `None` if it can be
+    /// [split](crate::Egress::split).
+    pub fn needs_one_owner(&self) -> Option<&'static str> {
+        if !self.discipline().decides_on_arrival() {
+            Some("its discipline decides as packets leave")
+        } else if self.flow_key() != FlowKey::default() {
+            Some("one of its flows can arrive on several workers")
+        } else {
+            None
+        }
+    }
+
     /// The link that these settings make of `medium`.
     pub fn link(&self, medium: Medium) -> Link {
         let (speed, overhead, mpu) = match medium {
@@ -46,16 +57,14 @@ impl EgressConfig {
         let mpu = self.mpu.unwrap_or(mpu);
         let polled = matches!(medium, Medium::Ethernet(_));
         let of_bytes = |bytes: u64| {
-            let slots = bytes / u64::from(mpu.max(SMALLEST_CHARGE));
+            let slots = bytes / u64::from(mpu.max(MIN_CHARGE));
             (slots.clamp(1, most_slots(bytes, polled)), bytes)
         };
         let (limit_packets, limit_bytes) = match self.limit {
             Some(Amount::Packets(packets)) => (packets, u64::MAX),
             Some(Amount::Bytes(bytes)) => of_bytes(bytes),
             Some(Amount::Time(span)) => of_bytes(rate.bytes_in(span).round() as u64),
-            None => {
-                of_bytes((rate.bytes_in(DEFAULT_LIMIT).round() as u64).max(LEAST_DEFAULT_BYTES))
-            }
+            None => of_bytes((rate.bytes_in(DEFAULT_LIMIT).round() as u64).max(MIN_DEFAULT_BYTES)),
         };
         Link {
             rate,
@@ -77,7 +86,7 @@ impl EgressConfig {
         within("flow_prefix_v4", self.flow_prefix_v4.unwrap_or(0), 0..=32)?;
         within("flow_prefix_v6", self.flow_prefix_v6.unwrap_or(0), 0..=128)?;
         match self.limit {
-            Some(Amount::Packets(packets)) => within("limit", packets, 1..=MOST_PACKETS)?,
+            Some(Amount::Packets(packets)) => within("limit", packets, 1..=MAX_PACKETS)?,
             Some(Amount::Bytes(bytes)) => within("limit", bytes, 1_500..=16_000_000_000)?,
             Some(Amount::Time(span)) => {
                 within("limit", span, Nanos::from_micros(10)..=Nanos::from_secs(60))?

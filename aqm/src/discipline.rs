@@ -1,15 +1,13 @@
 //! What a discipline must provide.
 //!
 //! Each module under `disciplines` has three types: `Config`, its table in the file; the
-//! discipline itself, which the port's owner runs; and `Law`, which the control thread runs.
-
-use std::vec::Drain;
+//! discipline itself, which each worker runs on its part of the port; and `Law`, which the control thread runs.
 
 use arrayvec::ArrayVec;
 
 use crate::interval::Interval;
 use crate::queue::Queue;
-use crate::{Invalid, Link, Packet};
+use crate::{Burst, Invalid, Link, Packet};
 
 /// A discipline's table in the file.
 pub(crate) trait Settings: Default {
@@ -23,6 +21,22 @@ pub(crate) trait Settings: Default {
 pub(crate) trait ControlLaw: Copy {
     /// One step. A pure function.
     fn adapt(self, interval: &Interval) -> Self;
+
+    /// Takes in what a less busy part of a split port observed.
+    fn merge(self, _other: Self) -> Self {
+        self
+    }
+}
+
+/// A level that each part of a split port integrates by itself from the same queue. Their
+/// samples differ a little, so at each step all go on from the busiest one's.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Level(pub(crate) f64);
+
+impl ControlLaw for Level {
+    fn adapt(self, _interval: &Interval) -> Self {
+        self
+    }
 }
 
 /// The law of a discipline that the control thread leaves alone.
@@ -40,8 +54,14 @@ pub(crate) trait Discipline<H>: Sized {
     type Config: Settings;
     type Law: ControlLaw;
 
+    /// Whether it can do its work on a port that is split over workers.
+    const DECIDES_ON_ARRIVAL: bool = true;
+
     /// `config` has passed its check against `link`.
     fn new(config: &Self::Config, link: &Link, seed: u64) -> Self;
+
+    /// Shares with `first` whatever the parts of a split port must agree on within a burst.
+    fn join(&mut self, _first: &Self) {}
 
     /// The room that the FIFO needs.
     fn slots(&self, link: &Link) -> usize {
@@ -53,8 +73,24 @@ pub(crate) trait Discipline<H>: Sized {
         false
     }
 
-    /// Queues or drops every packet of a burst, all of which arrive at `queue.now`.
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>);
+    /// Settles or refuses every packet of a burst that is not empty. All arrive at `queue.now`.
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>);
+
+    /// Whether packets that it has just admitted to an empty queue may skip it.
+    #[inline]
+    fn may_bypass(&self, _queue: &Queue<H>) -> bool {
+        true
+    }
+
+    /// Keeps the packets that it has just admitted, each with its lane.
+    #[inline(always)]
+    fn store(
+        &mut self,
+        packets: impl ExactSizeIterator<Item = (usize, Packet<H>)>,
+        queue: &mut Queue<H>,
+    ) {
+        queue.fifo.extend(packets.map(|(_, packet)| packet));
+    }
 
     /// Whether the FIFO may now be sent as it stands, in bulk, without asking [`dequeue`](Self::dequeue).
     #[inline]

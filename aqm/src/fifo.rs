@@ -1,11 +1,10 @@
 //! A first-in, first-out ring of fixed size.
 
-use std::hint::select_unpredictable;
 use std::mem;
+use std::ops::Range;
 
 use fastrand::Rng;
 
-use crate::batch::BATCH;
 use crate::{Packet, Volume};
 
 /// Packets in order of arrival. Unlike a `VecDeque`, it takes part of a burst in one tight loop.
@@ -58,60 +57,33 @@ impl<H> Fifo<H> {
 
     #[inline]
     pub(crate) fn push(&mut self, packet: Packet<H>) {
-        self.extend(&mut std::iter::once(packet), 1);
+        self.extend(std::iter::once(packet));
     }
 
-    /// Appends the next `count` of `packets`, and returns their volume. There must be room for them.
+    /// There must be room for `packets`.
     #[inline(always)]
-    pub(crate) fn extend(
-        &mut self,
-        packets: &mut impl Iterator<Item = Packet<H>>,
-        count: usize,
-    ) -> Volume {
+    pub(crate) fn extend(&mut self, mut packets: impl ExactSizeIterator<Item = Packet<H>>) {
+        let count = packets.len();
         assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
         let tail = self.index(self.len);
         let (wrapped, straight) = self.slots.split_at_mut(tail);
         let before_wrap = count.min(straight.len());
-        let mut bytes = 0;
         for part in [&mut straight[..before_wrap], &mut wrapped[..count - before_wrap]] {
             for slot in part {
-                let Some(packet) = packets.next() else { unreachable!("the caller counted") };
-                bytes += packet.wire_bytes();
                 // The slot is empty. Forgetting it saves the read that a drop would need.
-                mem::forget(slot.replace(packet));
+                mem::forget(mem::replace(slot, packets.next()));
             }
         }
         self.len += count;
-        Volume { packets: count as u64, bytes }
     }
 
-    /// Appends `packets`, a batch at most, but puts those whose bit is set in `except` at the start
-    /// of `aside`, which is empty. Returns the volume of them all. There must be room for them all.
-    #[inline(always)]
-    pub(crate) fn extend_except(
-        &mut self,
-        packets: impl ExactSizeIterator<Item = Packet<H>>,
-        mut except: u64,
-        aside: &mut [Option<Packet<H>>; BATCH],
-    ) -> Volume {
-        let count = packets.len();
-        assert!(self.len + count <= self.slots.len(), "the limit keeps the ring from filling");
-        let (mut tail, mut set_aside, mut bytes) = (self.index(self.len), 0, 0);
-        let slots = &mut *self.slots;
-        for packet in packets {
-            if tail >= slots.len() {
-                tail = 0;
-            }
-            let out = except & 1 == 1;
-            bytes += packet.wire_bytes();
-            let slot = select_unpredictable(out, &mut aside[set_aside % BATCH], &mut slots[tail]);
-            mem::forget(slot.replace(packet));
-            set_aside += usize::from(out);
-            tail += usize::from(!out);
-            except >>= 1;
-        }
-        self.len += count - set_aside;
-        Volume { packets: count as u64, bytes }
+    /// The packets in `places` behind the head.
+    #[inline]
+    pub(crate) fn peek(&self, places: Range<usize>) -> impl Iterator<Item = &Packet<H>> {
+        let (first, end) = (places.start.min(self.len), places.end.min(self.len));
+        let (wrapped, straight) = self.slots.split_at(self.index(first));
+        let before_wrap = (end - first).min(straight.len());
+        straight[..before_wrap].iter().chain(&wrapped[..end - first - before_wrap]).flatten()
     }
 
     #[inline]

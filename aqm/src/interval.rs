@@ -5,7 +5,7 @@ use crate::{Counters, Link, Nanos, Volume};
 /// The period that control laws are written for.
 pub(crate) const PERIOD: Nanos = Nanos::from_millis(100);
 /// A tick later than this many periods says little more, and must not fling a parameter away.
-const MOST_STEPS: f64 = 10.0;
+const MAX_STEPS: f64 = 10.0;
 
 /// One period of the control thread, as it really passed.
 #[derive(Clone, Copy, Debug)]
@@ -19,7 +19,7 @@ pub(crate) struct Interval {
 impl Interval {
     /// How many periods passed. Raise a law's factor to this power.
     pub(crate) fn steps(&self) -> f64 {
-        (self.elapsed.as_secs_f64() / PERIOD.as_secs_f64()).min(MOST_STEPS)
+        (self.elapsed.as_secs_f64() / PERIOD.as_secs_f64()).min(MAX_STEPS)
     }
 
     /// `volume` as a share of what the link could have sent.

@@ -4,7 +4,10 @@
 //! and a packet's handle is any type that it likes. So the router, the simulator and the
 //! benchmarks all run this same code. Start at [`Egress`].
 
-mod batch;
+mod adaptation;
+mod admission;
+mod burst;
+mod chance;
 mod config;
 mod discipline;
 mod disciplines;
@@ -15,21 +18,25 @@ mod interval;
 mod invalid;
 mod link;
 mod mimd;
+mod others;
 mod packet;
 mod power_drop;
 mod queue;
 mod registry;
 mod sampling;
-mod screen;
 mod shaper;
+mod token_bucket;
 mod units;
 
+pub use adaptation::{Observation, Tuning};
+pub use burst::Burst;
 pub use discipline::{Parameters, Value};
 pub use disciplines::{DisciplineName, EgressConfig};
-pub use egress::{Egress, Observation, Tuning};
+pub use egress::Egress;
 pub use flow_key::{FlowFields, FlowKey};
 pub use invalid::Invalid;
 pub use link::{Link, Medium};
 pub use packet::{Ecn, Packet};
 pub use queue::{Counters, DropReason, Volume};
+pub use token_bucket::TokenBucket;
 pub use units::{Amount, Nanos, Rate};

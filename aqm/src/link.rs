@@ -1,5 +1,6 @@
 //! The link that a queue feeds, with every default filled in.
 
+use crate::burst::LANES;
 use crate::{Amount, Nanos, Rate};
 
 /// What carries the link, which sets the defaults that the `egress` table leaves open.
@@ -39,8 +40,16 @@ pub struct Link {
 
 /// Converts between packets and bytes where a setting in one must serve the other.
 pub(crate) const TYPICAL_PACKET: f64 = 1000.0;
-/// What a full-size Ethernet frame is charged.
-pub(crate) const FULL_FRAME: u64 = 1538;
+/// Ethernet's largest payload.
+pub(crate) const MTU: u64 = 1500;
+/// What a frame with that payload is charged: its header, checksum, preamble and gap too.
+pub(crate) const FULL_FRAME: u64 = MTU + 38;
+/// No frame of interest is charged less, so a limit in bytes needs no more slots than this implies.
+pub(crate) const MIN_CHARGE: u16 = 40;
+/// A split port has one slot to spare for this many.
+pub(crate) const SPARE_SLOTS: usize = 4;
+/// The longest that a discipline goes by an old look at the queue.
+const MAX_REACTION_TIME: Nanos = Nanos::from_micros(20);
 
 impl Link {
     /// The rate that the shaper keeps.
@@ -51,6 +60,12 @@ impl Link {
     /// The most packets that the queue can hold.
     pub fn slots(&self) -> usize {
         self.limit_packets as usize
+    }
+
+    /// The most packets that a port of so many `slots` holds in all its `parts`. A split port can
+    /// pass its limit while some of its workers are late.
+    pub fn max_held(slots: usize, parts: usize) -> usize {
+        if parts > 1 { slots + slots / SPARE_SLOTS + parts * LANES } else { slots }
     }
 
     /// The packets that fill the queue, if they are full-size frames.
@@ -82,6 +97,13 @@ impl Link {
     pub(crate) fn limit_time(&self) -> Nanos {
         let typical = self.limit_packets * TYPICAL_PACKET as u64;
         self.rate.time_for(if self.in_bytes() { self.limit_bytes } else { typical })
+    }
+
+    /// A time in which the queue hardly changes. Work that is done only so often costs a fast link
+    /// nothing for each packet.
+    pub(crate) fn reaction_time(&self) -> Nanos {
+        let shortest = self.limit_packets * u64::from(self.mpu.max(MIN_CHARGE));
+        MAX_REACTION_TIME.min(self.rate.time_for(shortest.min(self.limit_bytes) / 16))
     }
 
     /// `amount` in the queue's own unit.

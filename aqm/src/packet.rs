@@ -18,6 +18,28 @@ pub enum Ecn {
     Marked,
 }
 
+/// The bits of a traffic class that are the ECN field.
+pub(crate) const ECN_FIELD: u8 = 0b11;
+
+impl Ecn {
+    /// Reads the low two bits of an IP header's traffic class.
+    #[inline(always)]
+    pub fn of(class: u8) -> Self {
+        [Self::NotCapable, Self::Capable, Self::Capable, Self::Marked]
+            [usize::from(class & ECN_FIELD)]
+    }
+
+    /// The field's value, with ECT(0) for `Capable`.
+    #[inline]
+    pub(crate) fn field(self) -> u8 {
+        match self {
+            Self::NotCapable => 0b00,
+            Self::Capable => 0b10,
+            Self::Marked => 0b11,
+        }
+    }
+}
+
 /// A packet in the egress stage. `H` owns the bytes, which this crate never reads.
 ///
 /// ```

@@ -1,10 +1,11 @@
-//! The buffer that a discipline manages, and the books that account for every packet.
+//! The buffer that a discipline manages, and the counters that account for every packet.
 
-use std::ops::{AddAssign, Sub, SubAssign};
-use std::vec::Drain;
+use std::ops::{Add, AddAssign, Sub, SubAssign};
 
-use crate::batch::BATCH;
+use fastrand::Rng;
+
 use crate::fifo::Fifo;
+use crate::others::Others;
 use crate::{Ecn, Link, Nanos, Packet};
 
 /// Packets, and their bytes as the shaper charges them.
@@ -40,6 +41,15 @@ impl SubAssign for Volume {
     fn sub_assign(&mut self, other: Self) {
         self.packets -= other.packets;
         self.bytes -= other.bytes;
+    }
+}
+
+impl Add for Volume {
+    type Output = Self;
+    #[inline]
+    fn add(mut self, other: Self) -> Self {
+        self += other;
+        self
     }
 }
 
@@ -117,6 +127,17 @@ impl Counters {
         self.drops[reason as usize] += dropped;
     }
 
+    /// The totals of two parts of a split port.
+    #[must_use]
+    pub fn and(&self, more: &Self) -> Self {
+        Self {
+            arrived: self.arrived + more.arrived,
+            sent: self.sent + more.sent,
+            marks: self.marks + more.marks,
+            drops: std::array::from_fn(|reason| self.drops[reason] + more.drops[reason]),
+        }
+    }
+
     pub(crate) fn since(&self, earlier: &Self) -> Self {
         Self {
             arrived: self.arrived - earlier.arrived,
@@ -130,7 +151,7 @@ impl Counters {
 /// More than any caller offers in one burst.
 const LARGEST_BURST: usize = 1024;
 
-/// What a discipline works on. It must pass each packet on, or to [`discard`](Self::discard).
+/// What a discipline works on. It must [`settle`](Self::settle) or [`refuse`](Self::refuse) each arrival.
 #[derive(Debug)]
 pub(crate) struct Queue<H> {
     pub(crate) link: Link,
@@ -139,11 +160,15 @@ pub(crate) struct Queue<H> {
     pub(crate) fifo: Fifo<H>,
     /// All that waits, in `fifo` and in any lane of the discipline's own.
     pub(crate) backlog: Volume,
+    /// The bytes of the backlog that go before all that waits in the port's other parts. The
+    /// discipline sends these first.
+    pub(crate) urgent: u64,
     pub(crate) counters: Counters,
-    /// Dropped packets, until the caller frees them in bulk.
+    pub(crate) others: Others,
+    /// A running count of the bytes that the link has carried for all parts.
+    pub(crate) port_sent: u64,
+    /// Packets that were dropped from the backlog, until the caller frees them in bulk.
     pub(crate) dropped: Vec<Packet<H>>,
-    /// Holds a batch's drops on their way to `dropped`, and is otherwise empty.
-    pub(crate) aside: Box<[Option<Packet<H>>; BATCH]>,
 }
 
 impl<H> Queue<H> {
@@ -154,10 +179,12 @@ impl<H> Queue<H> {
             now,
             fifo: Fifo::new(slots),
             backlog: Volume::default(),
+            urgent: 0,
             counters: Counters::default(),
+            others: Others::default(),
+            port_sent: 0,
             // Room for the worst case, so that it never grows. Pages that are not touched cost nothing.
             dropped: Vec::with_capacity(slots + LARGEST_BURST),
-            aside: Box::new(std::array::from_fn(|_| None)),
         }
     }
 
@@ -168,56 +195,17 @@ impl<H> Queue<H> {
         (if self.link.in_bytes() { self.backlog.bytes } else { self.backlog.packets }) as i64 as f64
     }
 
-    /// Whether `packet` is within the limit. An empty queue takes a frame of any size.
+    /// Whether a packet that is drawn at random from the port's backlog is in this part.
     #[inline]
-    pub(crate) fn has_room(&self, packet: &Packet<H>) -> bool {
-        self.backlog.packets < self.link.limit_packets
-            && (self.backlog.bytes + packet.wire_bytes() <= self.link.limit_bytes
-                || self.backlog.packets == 0)
+    pub(crate) fn draws_own(&self, rng: &mut Rng) -> bool {
+        let others = self.others.backlog.packets;
+        others == 0 || rng.u64(..self.backlog.packets.max(1)) >= others
     }
 
-    /// Whether all of `packets` are within the limit.
+    /// The place and the flow of a random packet of the port's backlog, if it is in this FIFO.
     #[inline]
-    pub(crate) fn has_room_for(&self, packets: &[Packet<H>]) -> bool {
-        let count = packets.len() as u64;
-        let room = self.link.limit_bytes.saturating_sub(self.backlog.bytes);
-        // A fast link has room for any packets at all, which saves a pass over these.
-        let fits = count * u64::from(u16::MAX) <= room
-            || packets.iter().map(Packet::wire_bytes).sum::<u64>() <= room;
-        fits && self.backlog.packets + count <= self.link.limit_packets
-    }
-
-    /// Queues `packet`, or drops it at the limit. Returns whether it was queued.
-    #[inline]
-    pub(crate) fn admit(&mut self, packet: Packet<H>) -> bool {
-        let fits = self.has_room(&packet);
-        if fits {
-            self.backlog += Volume::of(&packet);
-            self.fifo.push(packet);
-        } else {
-            self.discard(packet, DropReason::Overflow);
-        }
-        fits
-    }
-
-    /// Admits the next `count` packets of `burst`, and tells `overflowed` each flow that did not fit.
-    #[inline]
-    pub(crate) fn admit_next(
-        &mut self,
-        burst: &mut Drain<'_, Packet<H>>,
-        count: usize,
-        mut overflowed: impl FnMut(u32),
-    ) {
-        if self.has_room_for(&burst.as_slice()[..count]) {
-            self.backlog += self.fifo.extend(burst, count);
-            return;
-        }
-        for packet in burst.take(count) {
-            let flow = packet.flow;
-            if !self.admit(packet) {
-                overflowed(flow);
-            }
-        }
+    pub(crate) fn sample(&self, rng: &mut Rng) -> Option<(usize, u32)> {
+        if self.draws_own(rng) { self.fifo.sample(rng) } else { None }
     }
 
     /// Marks `packet` if both it and the port take ECN. Returns whether it did.
@@ -231,39 +219,11 @@ impl<H> Queue<H> {
         markable
     }
 
-    /// Signals congestion with an arriving packet: marks and queues it, or else drops it.
-    /// Returns whether it was queued.
-    #[inline]
-    pub(crate) fn signal(&mut self, mut packet: Packet<H>) -> bool {
-        // A full queue counts as an overflow, which control laws must see.
-        if !self.has_room(&packet) || self.mark(&mut packet) {
-            return self.admit(packet);
-        }
-        self.discard(packet, DropReason::Early);
-        false
-    }
-
     /// Drops a packet that is not, or no longer, in the backlog.
     #[inline]
     pub(crate) fn discard(&mut self, packet: Packet<H>, reason: DropReason) {
         self.counters.count_drops(reason, Volume::of(&packet));
         self.dropped.push(packet.dropped_for(reason));
-    }
-
-    /// Drops the next `count` packets of `burst`.
-    #[inline]
-    pub(crate) fn discard_next(
-        &mut self,
-        burst: &mut Drain<'_, Packet<H>>,
-        count: usize,
-        reason: DropReason,
-    ) {
-        let mut bytes = 0;
-        self.dropped.extend(burst.take(count).map(|packet| {
-            bytes += packet.wire_bytes();
-            packet.dropped_for(reason)
-        }));
-        self.counters.drops[reason as usize] += Volume { packets: count as u64, bytes };
     }
 
     /// Takes the oldest packet out of the FIFO and the backlog.

@@ -53,6 +53,17 @@ macro_rules! register {
             }
         }
 
+        impl DisciplineName {
+            pub(crate) fn decides_on_arrival(self) -> bool {
+                fn of<H>(name: DisciplineName) -> bool {
+                    match name {
+                        $(DisciplineName::$variant => <$discipline as Discipline<H>>::DECIDES_ON_ARRIVAL,)*
+                    }
+                }
+                of::<()>(self)
+            }
+        }
+
         /// The `egress` table of a router or scenario file. Every key is optional.
         ///
         /// ```
@@ -101,6 +112,14 @@ macro_rules! register {
                     $(Self::$variant(law) => Self::$variant(law.adapt(interval)),)*
                 }
             }
+
+            /// Ignores the law of another discipline, which a part can have while settings change.
+            pub(crate) fn merge(self, other: Self) -> Self {
+                match (self, other) {
+                    $((Self::$variant(law), Self::$variant(other)) => Self::$variant(law.merge(other)),)*
+                    _ => self,
+                }
+            }
         }
 
         /// One match a burst picks the discipline; the loops inside are compiled for it alone.
@@ -138,10 +157,32 @@ macro_rules! register {
                 }
             }
 
+            pub(crate) fn join(&mut self, first: &Self) {
+                $(if let (Self::$variant(discipline, _), Self::$variant(first, _)) = (&mut *self, first) {
+                    Discipline::<H>::join(&mut **discipline, first);
+                })*
+            }
+
             #[inline]
-            pub(crate) fn enqueue(&mut self, burst: std::vec::Drain<'_, $crate::Packet<H>>, queue: &mut Queue<H>) {
+            pub(crate) fn judge(&mut self, burst: &mut $crate::Burst<H>, queue: &mut Queue<H>) {
                 match self {
-                    $(Self::$variant(discipline, _) => discipline.enqueue(burst, queue),)*
+                    $(Self::$variant(discipline, _) => discipline.judge(burst, queue),)*
+                }
+            }
+
+            #[inline]
+            pub(crate) fn may_bypass(&self, queue: &Queue<H>) -> bool {
+                match self {
+                    $(Self::$variant(discipline, _) => discipline.may_bypass(queue),)*
+                }
+            }
+
+            /// Keeps the lanes `admitted`, whose handles are at the front of `burst`.
+            #[inline(never)]
+            pub(crate) fn store(&mut self, burst: &mut $crate::Burst<H>, admitted: u64, queue: &mut Queue<H>) {
+                let packets = burst.take(admitted, queue.now);
+                match self {
+                    $(Self::$variant(discipline, _) => discipline.store(packets, queue),)*
                 }
             }
 

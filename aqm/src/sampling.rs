@@ -4,7 +4,7 @@ use crate::queue::Queue;
 use crate::{Nanos, Volume};
 
 /// The most samples made up at once, which bounds the work after a stall.
-const MOST_OVERDUE: u64 = 1024;
+const MAX_OVERDUE: u64 = 1024;
 
 /// The backlog at one instant.
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +37,7 @@ impl Sampling {
     }
 
     fn take<H>(&mut self, queue: &Queue<H>) -> Sample {
-        let oldest = queue.now - Nanos(self.period.0 * MOST_OVERDUE);
+        let oldest = queue.now - Nanos(self.period.0 * MAX_OVERDUE);
         let time = if self.due == Nanos::ZERO { queue.now } else { self.due.max(oldest) };
         self.due = time + self.period;
 

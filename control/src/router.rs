@@ -136,10 +136,15 @@ fn leave_workers_alone(allowed: CpuSet, workers: &[usize]) {
 }
 
 fn announce(plan: &Plan, dataplane: &Dataplane) -> Result<(), Error> {
-    for (port, status) in plan.ports.iter().zip(dataplane.status()?.ports) {
+    for (index, (port, status)) in plan.ports.iter().zip(dataplane.status()?.ports).enumerate() {
+        let layout = match dataplane.needs_one_owner(index, &port.egress) {
+            Some(reason) => format!("; one worker owns its queue, since {reason}"),
+            None if status.workers > 1 => format!("; split over {} workers", status.workers),
+            None => String::new(),
+        };
         let discipline = PortStats::new(&port.name, &status).discipline;
         tracing::info!(
-            "port {:?} on {}: {}/s, {discipline}",
+            "port {:?} on {}: {}/s, {discipline}{layout}",
             port.name,
             port.device.name(),
             status.link.rate()

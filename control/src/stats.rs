@@ -115,6 +115,9 @@ pub struct QueueStats {
     pub packets: u64,
     /// Their bytes, as the shaper charges them.
     pub bytes: u64,
+    /// The workers that hold a part of it: all of them, or its one owner.
+    #[serde(default)]
+    pub workers: usize,
     /// How long sent packets waited.
     pub delay_us: Delay,
 }
@@ -213,6 +216,7 @@ impl PortStats {
             queue: QueueStats {
                 packets: port.queued_packets,
                 bytes: port.queued_bytes,
+                workers: port.workers,
                 delay_us: Delay { p50, p99, p999, max: port.delay_us.max() },
             },
             discipline: DisciplineStats {

@@ -7,13 +7,12 @@ mod dpdk;
 mod drops;
 mod error;
 mod forward;
+mod ids;
 mod interface;
 mod plan;
 mod probe;
 mod running;
 mod setup;
-#[allow(unsafe_code)]
-mod simd;
 mod slow;
 mod status;
 mod supervisor;

@@ -7,42 +7,47 @@ mod tests;
 
 use std::fs::File;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use aqm::{Nanos, Observation, Rate, Tuning};
+use aqm::{Medium, Nanos, Observation, Rate, Tuning};
 use core_affinity::CoreId;
+use typed_index_collections::TiVec;
 
-use self::shaping::Shape;
+use self::shaping::Shaping;
 use crate::dpdk::{self, Eal, Pool};
+use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
-use crate::setup::set_up;
+use crate::setup::{Layout, secret_seed, set_up};
 use crate::slow::{Rings, Taps};
 use crate::status::{PortStatus, Status, WorkerStatus};
-use crate::worker::{Assignment, Mailbox, Phase, Worker};
-use crate::{Error, Mac, Plan, Probe, Table};
+use crate::wire::flow::FlowHasher;
+use crate::worker::{Assignment, Mailbox, Phase, Spreader, Worker};
+use crate::{Error, Interface, Mac, Plan, Probe, Table};
 
 /// Workers that forward packets. There can be one in the life of a process.
 pub struct Dataplane {
-    mailboxes: Vec<Mailbox>,
+    mailboxes: TiVec<WorkerId, Mailbox>,
     threads: Vec<JoinHandle<Worker>>,
     /// All zeros, for the workers to add to.
     blank: Status,
     devices: Vec<Arc<dpdk::Port>>,
-    /// For each interface, the worker that owns its port.
-    owners: Vec<usize>,
-    /// For each port, the packets that there are buffers for.
-    queue_slots: Vec<usize>,
-    shapes: Vec<Mutex<Shape>>,
+    /// Each interface's port, and the unicast MACs that it has beside the port's.
+    extra_macs: Mutex<TiVec<InterfaceId, (PortId, Vec<Mac>)>>,
+    layouts: TiVec<PortId, Layout>,
+    shapings: TiVec<PortId, Mutex<Shaping>>,
+    /// Written while queued packets are on their way between workers, and no count would balance.
+    moving: RwLock<()>,
+    flow_seed: u64,
     taps: Option<Taps>,
     rings: Option<Arc<Rings>>,
     pools: Vec<Arc<Pool>>,
     interfaces: Watch,
-    forfeit: usize,
+    kept_at_close: usize,
 }
 
-/// The books after the last packet.
+/// The counts after the last packet.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Closing {
@@ -59,28 +64,30 @@ impl Dataplane {
     /// Nothing is received before [`open`](Self::open), so that the table can be filled first.
     pub fn start(plan: &Plan) -> Result<(Self, Table), Error> {
         let setup = set_up(plan)?;
-        let first = &setup.assignments[0];
-        let owners = first.forwarder.interfaces.iter().map(|own| first.owners[own.port]).collect();
-        let outlets = (0..plan.ports.len())
-            .filter_map(|port| setup.assignments.iter().find_map(|own| own.outlets[port].as_ref()));
-        let ports = outlets
-            .map(|outlet| PortStatus::new(*outlet.egress.link(), outlet.egress.discipline()))
-            .collect();
+        let shapings = plan.ports.iter().zip(setup.speeds);
+        let shapings = shapings.map(|(port, speed)| Shaping { config: port.egress.clone(), speed });
+        let blank_port = |Shaping { config, speed }| {
+            PortStatus::new(config.link(Medium::Ethernet(speed)), config.discipline())
+        };
+        let ports = shapings.clone().map(blank_port).collect();
+        let interfaces = Interface::all(&plan.ports).into_iter();
         let workers = plan.workers.iter().map(|&core| WorkerStatus { core, ..Default::default() });
         let blank = Status { ports, workers: workers.collect(), time: Nanos::ZERO };
         let mut dataplane = Self {
-            mailboxes: Vec::new(),
+            mailboxes: TiVec::new(),
             threads: Vec::new(),
-            shapes: Shape::all(plan, &blank),
             blank,
             devices: setup.devices,
-            owners,
-            queue_slots: setup.queue_slots,
+            extra_macs: Mutex::new(interfaces.map(|own| (own.port.into(), Vec::new())).collect()),
+            layouts: setup.layouts,
+            shapings: shapings.map(Mutex::new).collect(),
+            moving: RwLock::default(),
+            flow_seed: setup.flow_seed,
             taps: None,
             rings: setup.rings,
             pools: setup.pools,
             interfaces: setup.interfaces,
-            forfeit: setup.forfeit,
+            kept_at_close: setup.kept_at_close,
         };
         for (assignment, &core) in setup.assignments.into_iter().zip(&plan.workers) {
             let mailbox = assignment.mailbox.clone();
@@ -93,9 +100,28 @@ impl Dataplane {
     /// Starts to exchange frames with each interface's twin: a TAP that does not block.
     pub fn serve_twins(&mut self, taps: Vec<Option<Arc<File>>>) -> Result<(), Error> {
         let Some(rings) = self.rings.clone() else { return Ok(()) };
-        let twins = taps.into_iter().zip(&self.owners).map(|(tap, &owner)| Some((tap?, owner)));
+        let interfaces = self.extra_macs.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let owners = interfaces.iter().map(|&(port, _)| self.layouts[port].owner.index());
+        let twins = taps.into_iter().zip(owners).map(|(tap, owner)| Some((tap?, owner)));
         let taps = Taps::serve(rings, self.pools[0].clone(), twins.collect());
         self.taps = Some(taps.map_err(no_thread)?);
+        Ok(())
+    }
+
+    /// Has the workers share a port's flows by a hash in software, whichever of its queues they
+    /// arrive on. Call it before [`open`](Self::open), or a flow may be reordered.
+    pub fn spread(&self, port: usize) -> Result<(), Error> {
+        let (hasher, workers) = (FlowHasher::outer(secret_seed()), self.mailboxes.len());
+        for mailbox in self.mailboxes.iter().filter(|_| workers > 1) {
+            let count = |(port, count): &mut (_, _), worker: &mut Worker| {
+                *count = worker.rx_stages(*port).count()
+            };
+            let (port, queues) = mailbox.visit((PortId::new(port), 0), count)?;
+            let spreaders: Vec<_> = (0..queues).map(|_| Spreader::new(hasher, workers)).collect();
+            mailbox.visit((port, spreaders), |(port, spreaders), worker| {
+                worker.rx_stages(*port).for_each(|rx| rx.spreader = spreaders.pop());
+            })?;
+        }
         Ok(())
     }
 
@@ -122,10 +148,26 @@ impl Dataplane {
     /// Sets whether a routed interface receives, and the longest packet that is routed out of it.
     pub fn set_interface(&self, interface: usize, enabled: bool, mtu: u16) -> Result<(), Error> {
         self.visit_all((interface, enabled, mtu), |&mut (interface, enabled, mtu), worker| {
-            let facts = worker.interface(interface);
-            (facts.enabled, facts.ip_mtu) = (enabled, usize::from(mtu).clamp(68, facts.mtu));
+            let state = worker.interface(interface.into());
+            (state.is_enabled, state.ip_mtu) = (enabled, usize::from(mtu).clamp(68, state.mtu));
         })
         .map(drop)
+    }
+
+    /// Names the unicast MACs that a routed interface receives for beside its own, such as VRRP's.
+    pub fn set_macs(&self, interface: usize, macs: &[Mac]) -> Result<(), Error> {
+        let interface = InterfaceId::new(interface);
+        let all = &mut *self.extra_macs.lock().unwrap_or_else(PoisonError::into_inner);
+        all[interface].1 = macs.to_vec();
+        for mailbox in &self.mailboxes {
+            mailbox.visit((interface, macs.to_vec()), |(interface, macs), worker| {
+                std::mem::swap(&mut worker.interface(*interface).extra_macs, macs);
+            })?;
+        }
+        let port = all[interface].0;
+        let of_port = all.iter().filter(|(own, _)| *own == port).flat_map(|(_, macs)| macs);
+        let of_port: std::collections::BTreeSet<_> = of_port.copied().collect();
+        self.devices[port.index()].set_extra_macs(&Vec::from_iter(of_port))
     }
 
     /// Starts to fill `probe`. Returns the time by the workers' clock, or `None` if the port has all
@@ -164,6 +206,7 @@ impl Dataplane {
 
     /// Every port's counters and queue.
     pub fn status(&self) -> Result<Status, Error> {
+        let _still = self.moving.read();
         let status = self.visit_all(self.blank.clone(), |status, worker| worker.report(status))?;
         Ok(self.with_devices(status))
     }
@@ -185,9 +228,10 @@ impl Dataplane {
         let observations =
             self.visit_all(vec![None; self.devices.len()], |observations, worker| {
                 let now = worker.now();
-                worker.outlets().for_each(|(port, outlet)| {
-                    observations[port] = Some(outlet.egress.observe(now))
-                });
+                for (port, stage) in worker.tx_stages_in_use() {
+                    let (all, part) = (&mut observations[port.index()], stage.egress.observe(now));
+                    *all = Some(all.map_or(part, |all: Observation| all.merge(part)));
+                }
             })?;
         Ok(observations.into_iter().flatten().collect())
     }
@@ -195,7 +239,9 @@ impl Dataplane {
     /// Gives each port its new parameters.
     pub fn tune(&self, tunings: Vec<Tuning>) -> Result<(), Error> {
         self.visit_all(tunings, |tunings, worker| {
-            worker.outlets().for_each(|(port, outlet)| outlet.egress.tune(&tunings[port]));
+            worker
+                .tx_stages_in_use()
+                .for_each(|(port, stage)| stage.egress.tune(&tunings[port.index()]));
         })
         .map(drop)
     }
@@ -226,10 +272,10 @@ impl Dataplane {
         self.devices.clear();
         self.rings = None;
         let out: usize = self.pools.iter().map(|pool| pool.in_use()).sum();
-        if out.min(self.forfeit) > 0 {
+        if out.min(self.kept_at_close) > 0 {
             tracing::info!("not counted below: {out} buffers that net_af_xdp keeps in its rings");
         }
-        Ok(Closing { status, leaked_buffers: out.saturating_sub(self.forfeit) })
+        Ok(Closing { status, leaked_buffers: out.saturating_sub(self.kept_at_close) })
     }
 
     fn halt(&mut self) -> Result<Vec<Worker>, Error> {

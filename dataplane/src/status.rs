@@ -10,7 +10,7 @@ use crate::{DeviceCounters, DropReason, MemberStatus};
 /// What one worker has counted of one port's received frames.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct IngressCounters {
-    /// A packet is counted by the worker that last held it, so each worker's books balance alone.
+    /// A packet is counted by the worker that last held it, so each worker's counts balance alone.
     /// Each fragment counts here as one.
     pub(crate) packets: u64,
     pub(crate) bytes: u64,
@@ -57,6 +57,8 @@ pub struct PortStatus {
     pub discipline: DisciplineName,
     /// Its live parameters.
     pub parameters: Parameters,
+    /// The workers that hold a part of the queue: all of them, or its one owner.
+    pub workers: usize,
     /// Whether the link is up.
     pub up: bool,
     /// The device's own losses.
@@ -67,6 +69,8 @@ pub struct PortStatus {
     pub members: Vec<MemberStatus>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
     pub(crate) egress: aqm::Counters,
+    /// When the part that `parameters` are from last had a packet.
+    pub(crate) last_burst: Nanos,
 }
 
 impl PortStatus {
@@ -86,6 +90,8 @@ impl PortStatus {
             link,
             discipline,
             parameters: Parameters::default(),
+            workers: 0,
+            last_burst: Nanos::ZERO,
             up: false,
             device: DeviceCounters::default(),
             xstats: BTreeMap::new(),

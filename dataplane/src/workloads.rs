@@ -4,15 +4,16 @@ use std::hint::{black_box, spin_loop};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use aqm::{Ecn, FlowKey, Packet};
+use aqm::FlowKey;
 use ipnet::IpNet;
 
 use crate::dpdk::BURST;
+use crate::ids::{PortId, WorkerId};
 use crate::table::{Action, Table};
 use crate::wire::flow::FlowHasher;
 use crate::wire::ipv4::Ipv4;
 use crate::wire::samples::{self, Sample};
-use crate::worker::{Exchange, Label};
+use crate::worker::{Batch, Exchange, Path};
 
 /// How many packets each call of a workload handles.
 pub const PACKETS: usize = BURST;
@@ -24,9 +25,7 @@ type Prepare = fn() -> Workload;
 /// Each workload's name, and how to prepare it.
 pub const ALL: &[(&str, Prepare)] = &[
     ("check-ipv4", || {
-        each_frame(Sample::v4(), samples::plain, |frame| {
-            Ipv4::new(&frame[14..]).map(Ipv4::is_plain_and_sound)
-        })
+        each_frame(Sample::v4(), samples::plain, |frame| Ipv4::new(&frame[14..]).map(Ipv4::check))
     }),
     ("hash-ipv4", || hash(Sample::v4(), samples::plain)),
     ("hash-ipv6", || hash(Sample::v6(), samples::plain)),
@@ -91,24 +90,28 @@ fn fib_v6(routes: usize) -> Workload {
 
 /// Fills bursts and hands them to a second thread, which reads every packet.
 fn hand_off() -> Workload {
-    let mut ends = Exchange::<Packet<usize>>::between(2, BURST);
+    let mut ends = Exchange::<usize>::between(2);
     let (mut receiver, mut sender) = (ends.remove(1), ends.remove(0));
     let running = Arc::new(());
     let watched = Arc::downgrade(&running);
     std::thread::spawn(move || {
-        let mut packets = Vec::with_capacity(BURST);
+        let mut packets = Batch::default();
         while watched.strong_count() > 0 {
             receiver.receive(&mut packets);
-            packets.drain(..).for_each(|packet| _ = black_box(packet));
+            black_box((packets.handles.drain(..).sum::<usize>(), packets.flows, packets.lens));
         }
     });
-    let mut packets = Vec::with_capacity(BURST);
+    let mut packets = Batch::default();
     Box::new(move || {
         black_box(&running);
-        packets.extend((0..BURST).map(|handle| Packet::new(handle, 0, 60, Ecn::NotCapable)));
-        while !sender.has_parcels_for(1) {
+        (0..BURST).for_each(|handle| packets.push(handle, 0, 60, 0));
+        while !sender.can_send(1) {
             spin_loop();
         }
-        sender.send(1, Label { from_port: 0, to_port: 1 }, &mut packets);
+        sender.send(
+            WorkerId::new(1),
+            Path { from: PortId::new(0), to: PortId::new(1) },
+            &mut packets,
+        );
     })
 }

@@ -9,7 +9,7 @@ use crate::{Flow, Scenario, Traffic};
 /// A stream of short connections stands for many flows, so it has its demand before the others.
 const TRANSFERS_WEIGHT: f64 = 1e4;
 /// Past this many starts and stops, neighbours share a slice, weighted by their time in it.
-const MOST_SLICES: usize = 32;
+const MAX_SLICES: usize = 32;
 
 /// Jain's index: 1 if all `values` are equal, and 1/n if one has everything. `None` if all are zero.
 ///
@@ -81,9 +81,9 @@ impl<'a> Claims<'a> {
         let mut changes: Vec<_> = self.changes(from, to).collect();
         changes.sort_unstable();
         changes.dedup();
-        let stride = changes.len().div_ceil(MOST_SLICES).max(1);
+        let stride = changes.len().div_ceil(MAX_SLICES).max(1);
         // A long calm must not share a slice with the crowd of changes beside it.
-        let calm = Nanos((to - from).0 / MOST_SLICES as u64);
+        let calm = Nanos((to - from).0 / MAX_SLICES as u64);
         let kept = changes.iter().enumerate().filter(|&(index, &time)| {
             index % stride == 0
                 || time - changes[index - 1] > calm

@@ -8,7 +8,7 @@ use super::history::{History, Interval};
 use super::{Screen, tables, units};
 
 /// A title, a header and a row.
-const LEAST_PANEL: u16 = 3;
+const MIN_PANEL: u16 = 3;
 const WORKER_WIDTH: u16 = 26;
 
 pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
@@ -27,8 +27,8 @@ pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
     let ports = take((history.ports.len() as u16 + 1).min((area.height / 3).max(3)), 1);
     let workers = take((worker_rows as u16).min(area.height / 8 + 1), 1);
     let charts = take((area.height / 5).clamp(2, 9), 2);
-    let details = take(details.min((area.height / 4).max(LEAST_PANEL)), LEAST_PANEL);
-    let flows = take(u16::MAX, LEAST_PANEL);
+    let details = take(details.min((area.height / 4).max(MIN_PANEL)), MIN_PANEL);
+    let flows = take(u16::MAX, MIN_PANEL);
     let [title, workers, ports, charts, details, flows] =
         Layout::vertical([title, workers, ports, charts, details, flows]).areas(area);
 
@@ -110,7 +110,7 @@ fn draw_workers(frame: &mut Frame<'_>, area: Rect, history: &History) {
 type Chart<'a> = (&'a str, Color, fn(&Interval) -> f64, fn(f64) -> String);
 
 fn draw_charts(frame: &mut Frame<'_>, area: Rect, history: &History, port: usize) {
-    const LEAST_WIDTH: u16 = 20;
+    const MIN_WIDTH: u16 = 20;
     const STEPS: f64 = 1000.0;
     let mut charts: Vec<Chart<'_>> = vec![
         ("out", Color::Green, |it| it.tx_bits, units::bits),
@@ -121,7 +121,7 @@ fn draw_charts(frame: &mut Frame<'_>, area: Rect, history: &History, port: usize
     if let Some((name, _)) = adapted.filter(|(_, value)| value.is_number()) {
         charts.push((name, Color::Cyan, |it| it.adapted, units::number));
     }
-    charts.truncate((area.width / LEAST_WIDTH).max(1).into());
+    charts.truncate((area.width / MIN_WIDTH).max(1).into());
     let areas = Layout::horizontal(vec![Fill(1); charts.len()]).spacing(2).split(area);
     for ((name, colour, read, write), &area) in charts.into_iter().zip(areas.iter()) {
         let values: Vec<_> = history.ports[port].iter().take(area.width.into()).map(read).collect();

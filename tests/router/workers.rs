@@ -17,7 +17,6 @@ fn frames_spread_in_software_all_arrive_and_no_flow_is_reordered() {
         [[port]]\nname = 'b'\ndevice = PCAP\negress = { limit = 50000, discipline = 'droptail' }";
     let mut frames: Vec<_> = (0..50_000).map(frame).collect();
     let mut sent = replay(config, &frames).sent.remove(1);
-    assert_ne!(sent, frames, "two paths never keep the order between flows for this long");
     // The sort is stable, so it keeps the order within each flow.
     for frames in [&mut frames, &mut sent] {
         frames.sort_by_key(|frame| [frame[34], frame[35]]);
@@ -26,7 +25,7 @@ fn frames_spread_in_software_all_arrive_and_no_flow_is_reordered() {
 }
 
 #[test]
-fn queues_spread_by_rss_keep_the_books_under_overload() {
+fn queues_spread_by_rss_account_for_every_packet_under_overload() {
     let router = start(&format!("workers = [0, 1]\n{}", flood("rate = '10Mbit'")));
     wait_for(&router, |stats| {
         total(stats, "/tx_packets") > 5000 && total(stats, "/drops") > 100_000

@@ -3,18 +3,16 @@
 //! Stanojević and Shorten, "On the design of AQM's to achieve asymptotic fairness between
 //! competing TCP flows", §2.3. Here U is a share of the link's rate, so ρ has no unit.
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 use serde::Deserialize;
 
-use crate::batch::BATCH;
+use crate::burst::LANES;
 use crate::discipline::{Discipline, Settings};
 use crate::invalid::within;
 pub(crate) use crate::power_drop::Law;
 use crate::power_drop::{Chances, Control, Meter, backed_up};
 use crate::queue::Queue;
-use crate::{Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Burst, Invalid, Link, Nanos, Parameters};
 
 /// A label is a rate in bytes a second, as a float of 6 bits of exponent and 10 of fraction.
 const LABEL_SHIFT: u32 = f64::MANTISSA_DIGITS - 1 - 10;
@@ -72,7 +70,7 @@ impl Default for Config {
 impl Config {
     fn control(&self) -> Control {
         let Self { index, rho: start, adapt, target, min_load, .. } = *self;
-        let (most_share, most_h) = (Chances::MOST_SHARE, f64::MAX);
+        let (most_share, most_h) = (Chances::MAX_SHARE, f64::MAX);
         Control { index, name: "rho", start, adapt, target, min_load, most_share, most_h }
     }
 }
@@ -105,16 +103,16 @@ impl Cc {
 
     /// Writes the rate of each packet's flow, in bytes a second.
     #[inline]
-    fn measure<H>(&mut self, packets: &[Packet<H>], rates: &mut [f64]) {
+    fn measure<H>(&mut self, burst: &Burst<H>, rates: &mut [f64]) {
         let reads = self.label == Label::Read;
-        if !reads || packets.iter().any(|packet| packet.label == 0) {
-            self.meter.count(packets.iter().map(|packet| (packet.flow, packet.wire)), rates);
+        if !reads || burst.labels[..rates.len()].contains(&0) {
+            self.meter.count(burst.flows.iter().copied().zip(burst.wires.iter().copied()), rates);
             let rate_per_count = self.meter.rate_per_count();
             rates.iter_mut().for_each(|count| *count *= rate_per_count);
         }
         if reads {
-            for (rate, packet) in rates.iter_mut().zip(packets) {
-                *rate = if packet.label == 0 { *rate } else { rate_of(packet.label) };
+            for (rate, &label) in rates.iter_mut().zip(&burst.labels) {
+                *rate = if label == 0 { *rate } else { rate_of(label) };
             }
         }
     }
@@ -151,22 +149,15 @@ impl<H> Discipline<H> for Cc {
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
         self.meter.advance(queue.now);
-        let mut rates = [0.0; BATCH];
-        while burst.len() > 0 {
-            let count = burst.len().min(BATCH);
-            let rates = &mut rates[..count];
-            self.measure(&burst.as_slice()[..count], rates);
-            let (hits, may_mark) = (self.pick(rates), !backed_up(queue));
-            if self.label != Label::Write {
-                queue.settle(&mut burst, count, hits, may_mark);
-                continue;
-            }
-            for (index, (&rate, packet)) in rates.iter().zip(&mut burst).enumerate() {
-                let labelled = Packet { label: label_of(rate), ..packet };
-                queue.settle_one(labelled, hits >> index & 1 == 1, may_mark);
-            }
+        let rates = &mut [0.0; LANES][..burst.len()];
+        self.measure(burst, rates);
+        let hits = self.pick(rates);
+        queue.settle(burst, burst.all(), hits, if backed_up(queue) { 0 } else { hits });
+        if self.label == Label::Write {
+            burst.labels.iter_mut().zip(rates).for_each(|(label, rate)| *label = label_of(*rate));
+            burst.is_altered = true;
         }
     }
 

@@ -3,18 +3,16 @@
 //! Pan and Prabhakar, "CHOKe: a stateless mechanism for providing Quality of Service in the
 //! Internet", §II-A, and §IV for Front and Back.
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 
 use super::red::{Detector, table_with};
-use crate::batch::{BATCH, mask};
+use crate::burst::{LANES, mask};
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
 use crate::queue::Queue;
-use crate::{DropReason, Invalid, Link, Packet, Parameters, Volume};
+use crate::{Burst, DropReason, Invalid, Link, Packet, Parameters, Volume};
 
-const MOST_CANDIDATES: usize = 32;
+const MAX_CANDIDATES: usize = 32;
 /// f(i) = 2i.
 const CANDIDATES_PER_REGION: usize = 2;
 
@@ -48,8 +46,8 @@ impl Settings for Config {
     fn check(&self, link: &Link) -> Result<(), Invalid> {
         self.red().check(link)?;
         let candidates = self.candidates.unwrap_or(1);
-        within("candidates", candidates, 1..=MOST_CANDIDATES)?;
-        within("regions", self.regions.unwrap_or(1), 1..=MOST_CANDIDATES / CANDIDATES_PER_REGION)?;
+        within("candidates", candidates, 1..=MAX_CANDIDATES)?;
+        within("regions", self.regions.unwrap_or(1), 1..=MAX_CANDIDATES / CANDIDATES_PER_REGION)?;
         let (key, cause) = match (self.variant, self.regions, self.candidates) {
             (Variant::Front | Variant::Back, Some(_), _) => {
                 ("regions", "`regions` is for the variant \"random\" alone")
@@ -66,11 +64,16 @@ pub(crate) type Law = Fixed;
 
 pub(crate) struct Choke {
     detector: Detector,
+    matcher: Matcher,
+}
+
+/// Compares arrivals with the queue.
+struct Matcher {
     variant: Variant,
     regions: Option<usize>,
     candidates: usize,
     /// Back's memory, and the slot that it writes next.
-    recent: ([u32; MOST_CANDIDATES], usize),
+    recent: ([u32; MAX_CANDIDATES], usize),
     /// Arrivals dropped for a match.
     matches: u64,
     rng: Rng,
@@ -85,11 +88,10 @@ fn evict<H>(queue: &mut Queue<H>, place: usize) {
     }
 }
 
-impl Choke {
-    /// A bit for each of `packets` that matches. `hits` are those that RED picked.
+impl Matcher {
+    /// A bit for each of `flows` that matches. `hits` are those that RED picked, at its `level`.
     #[inline]
-    fn compare<H>(&mut self, packets: &[Packet<H>], hits: u64, queue: &mut Queue<H>) -> u64 {
-        let level = self.detector.level();
+    fn compare<H>(&mut self, flows: &[u32], hits: u64, level: f64, queue: &mut Queue<H>) -> u64 {
         if level < 0.0 || queue.backlog.packets == 0 {
             return 0;
         }
@@ -98,28 +100,29 @@ impl Choke {
             self.candidates = CANDIDATES_PER_REGION * region;
         }
         match self.variant {
-            Variant::Random if self.candidates.min(packets.len()) > FEW => {
-                self.compare_with_shared_draws(packets, queue)
+            Variant::Random if self.candidates.min(flows.len()) > FEW => {
+                self.compare_with_shared_draws(flows, queue)
             }
-            Variant::Random => self.compare_at_random(packets, queue),
-            Variant::Front => mask(packets, |packet| {
-                let matched = queue.fifo.front().is_some_and(|head| head.flow == packet.flow);
+            Variant::Random => self.compare_at_random(flows, queue),
+            Variant::Front => mask(flows, |&arriving| {
+                let matched = queue.fifo.front().is_some_and(|head| head.flow == arriving)
+                    && queue.draws_own(&mut self.rng);
                 if matched {
                     evict(queue, 0);
                 }
                 matched
             }),
-            Variant::Back => self.compare_with_recent(packets, hits),
+            Variant::Back => self.compare_with_recent(flows, hits, queue),
         }
     }
 
     #[inline(never)]
-    fn compare_at_random<H>(&mut self, packets: &[Packet<H>], queue: &mut Queue<H>) -> u64 {
+    fn compare_at_random<H>(&mut self, flows: &[u32], queue: &mut Queue<H>) -> u64 {
         let mut rng = self.rng.clone();
         // Short passes over the batch keep many cache misses in flight.
         let mut pass = || {
-            mask(packets, |packet| match queue.fifo.sample(&mut rng) {
-                Some((place, flow)) if flow == packet.flow => {
+            mask(flows, |&arriving| match queue.sample(&mut rng) {
+                Some((place, flow)) if flow == arriving => {
                     evict(queue, place);
                     true
                 }
@@ -133,19 +136,19 @@ impl Choke {
 
     /// Arrival i is compared with draws i to i + m, so that m candidates cost about one draw.
     #[inline(never)]
-    fn compare_with_shared_draws<H>(&mut self, packets: &[Packet<H>], queue: &mut Queue<H>) -> u64 {
-        const DRAWS: usize = BATCH + MOST_CANDIDATES;
+    fn compare_with_shared_draws<H>(&mut self, flows: &[u32], queue: &mut Queue<H>) -> u64 {
+        const DRAWS: usize = LANES + MAX_CANDIDATES;
         let (mut places, mut drawn) = ([0; DRAWS], [0; DRAWS]);
         let mut rng = self.rng.clone();
-        for draw in 0..packets.len() + self.candidates {
-            (places[draw], drawn[draw]) = queue.fifo.sample(&mut rng).unwrap_or_default();
+        for draw in 0..flows.len() + self.candidates {
+            (places[draw], drawn[draw]) = queue.sample(&mut rng).unwrap_or_default();
         }
-        let (mut flows, mut found) = ([0; BATCH], [0u32; BATCH]);
-        flows.iter_mut().zip(packets).for_each(|(flow, packet)| *flow = packet.flow);
-        for shifted in drawn.windows(BATCH).take(self.candidates) {
-            (0..BATCH).for_each(|at| found[at] |= u32::from(flows[at] == shifted[at]));
+        let (mut padded, mut found) = ([0; LANES], [0u32; LANES]);
+        padded[..flows.len()].copy_from_slice(flows);
+        for shifted in drawn.windows(LANES).take(self.candidates) {
+            (0..LANES).for_each(|at| found[at] |= u32::from(padded[at] == shifted[at]));
         }
-        let matched = mask(&found[..packets.len()], |&found| found != 0);
+        let matched = mask(&found[..flows.len()], |&found| found != 0);
         let mut rest = matched;
         while rest != 0 {
             let at = rest.trailing_zeros() as usize;
@@ -164,12 +167,12 @@ impl Choke {
         matched
     }
 
-    fn compare_with_recent<H>(&mut self, packets: &[Packet<H>], mut hits: u64) -> u64 {
+    fn compare_with_recent<H>(&mut self, flows: &[u32], mut hits: u64, queue: &Queue<H>) -> u64 {
         let (recent, next) = (&mut self.recent.0[..self.candidates], &mut self.recent.1);
-        mask(packets, |packet| {
-            let matched = recent.contains(&packet.flow);
+        mask(flows, |&arriving| {
+            let matched = recent.contains(&arriving) && queue.draws_own(&mut self.rng);
             let admitted = !matched && hits & 1 == 0;
-            recent[*next] = std::hint::select_unpredictable(admitted, packet.flow, recent[*next]);
+            recent[*next] = std::hint::select_unpredictable(admitted, arriving, recent[*next]);
             *next += usize::from(admitted);
             *next = if *next == recent.len() { 0 } else { *next };
             hits >>= 1;
@@ -184,36 +187,32 @@ impl<H> Discipline<H> for Choke {
 
     fn new(config: &Config, link: &Link, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        Self {
-            detector: Detector::new(&config.red(), link),
+        let matcher = Matcher {
             variant: config.variant,
             regions: config.regions,
             candidates: config.candidates.unwrap_or(1),
             recent: (std::array::from_fn(|_| rng.u32(..)), 0),
             matches: 0,
             rng,
-        }
+        };
+        Self { detector: Detector::new(&config.red(), link), matcher }
     }
 
     fn slots(&self, link: &Link) -> usize {
         // Only a packet from the middle leaves a tombstone.
-        if self.variant == Variant::Random { 2 * link.slots() } else { link.slots() }
+        if self.matcher.variant == Variant::Random { 2 * link.slots() } else { link.slots() }
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        self.detector.begin(queue);
-        while burst.len() > 0 {
-            let count = burst.len().min(self.detector.batch());
-            self.detector.note(self.detector.length(queue), count);
-            let hits = self.detector.pick(count, &mut self.rng);
-            let matched = self.compare(&burst.as_slice()[..count], hits, queue);
-            self.matches += u64::from(matched.count_ones());
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        let matcher = &mut self.matcher;
+        self.detector.judge(burst, queue, |detector, burst, batch, queue| {
+            let hits = detector.pick(batch.len(), &mut matcher.rng);
+            let matched = matcher.compare(&burst.flows[batch], hits, detector.level(), queue);
+            matcher.matches += u64::from(matched.count_ones());
             // A match is there to hold back flows that ignore marks, so it is always a drop.
-            let may_mark = if self.detector.may_mark() { hits & !matched } else { 0 };
-            queue.settle_each(&mut burst, count, hits | matched, may_mark);
-        }
-        self.detector.end(queue);
+            (hits | matched, matched)
+        });
     }
 
     #[inline]
@@ -234,7 +233,8 @@ impl<H> Discipline<H> for Choke {
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {
         let parameters = self.detector.parameters();
-        parameters.with("candidates", self.candidates as f64).with("matches", self.matches as f64)
+        let Matcher { candidates, matches, .. } = self.matcher;
+        parameters.with("candidates", candidates as f64).with("matches", matches as f64)
     }
 
     fn surrender(&mut self, queue: &mut Queue<H>) {
@@ -243,6 +243,6 @@ impl<H> Discipline<H> for Choke {
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         self.detector.inherit(&previous.detector);
-        self.matches = previous.matches;
+        self.matcher.matches = previous.matcher.matches;
     }
 }

@@ -1,10 +1,8 @@
 //! DropTail: queue everything that fits.
 
-use std::vec::Drain;
-
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::queue::Queue;
-use crate::{Link, Packet};
+use crate::{Burst, Link};
 
 /// DropTail has no settings.
 #[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
@@ -25,9 +23,8 @@ impl<H> Discipline<H> for DropTail {
         Self
     }
 
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        let count = burst.len();
-        queue.admit_next(&mut burst, count, |_| {});
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        queue.admit_all(burst);
     }
 
     fn observe(&mut self, _queue: &Queue<H>) -> Law {

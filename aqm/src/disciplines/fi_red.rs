@@ -3,16 +3,16 @@
 //! Steps and equations are those of §4 of the paper, which `docs/disciplines.md` cites.
 
 use std::mem;
-use std::vec::Drain;
+use std::ops::Range;
 
 use fastrand::Rng;
 
 use super::red::{Detector, table_with};
-use crate::batch::BATCH;
+use crate::burst::LANES;
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
 use crate::queue::Queue;
-use crate::{Ecn, Invalid, Link, Packet, Parameters};
+use crate::{Burst, Ecn, Invalid, Link, Parameters};
 
 /// The default table has an entry for each 50 kbit/s.
 const RATE_PER_ENTRY: u64 = 50_000;
@@ -56,30 +56,35 @@ pub(crate) type Law = Fixed;
 
 pub(crate) struct FiRed {
     detector: Detector,
+    flows: Flows,
+    rng: Rng,
+}
+
+/// What is known of the flows that arrive with marks.
+struct Flows {
     nu: f32,
     table: Box<[Entry]>,
     /// Entries whose estimate is above zero.
     tracked: usize,
-    rng: Rng,
 }
 
-impl FiRed {
+impl Flows {
     /// Takes in a packet (equation 5), and returns its flow's p_c.
     #[inline]
-    fn estimate<H>(&mut self, packet: &Packet<H>) -> f32 {
-        let slot = (u64::from(packet.flow) * self.table.len() as u64) >> 32;
+    fn estimate(&mut self, flow: u32, ecn: Ecn) -> f32 {
+        let slot = (u64::from(flow) * self.table.len() as u64) >> 32;
         let entry = &mut self.table[slot as usize];
-        let gain = self.nu * f32::from(u8::from(packet.ecn == Ecn::Marked));
-        if entry.flow == packet.flow && entry.marked > 0.0 {
+        let gain = self.nu * f32::from(u8::from(ecn == Ecn::Marked));
+        if entry.flow == flow && entry.marked > 0.0 {
             entry.marked = entry.marked * (1.0 - self.nu) + gain;
             if entry.marked < NEGLIGIBLE {
                 entry.marked = 0.0;
                 self.tracked -= 1;
             }
             // Step 2: a packet that cannot be marked meets plain RED.
-            return if packet.ecn == Ecn::NotCapable { 0.0 } else { entry.marked };
+            return if ecn == Ecn::NotCapable { 0.0 } else { entry.marked };
         }
-        if packet.ecn != Ecn::Marked {
+        if ecn != Ecn::Marked {
             return 0.0;
         }
         // Marks wear down another flow's entry, so one that has ended gives way.
@@ -88,22 +93,28 @@ impl FiRed {
             return 0.0;
         }
         self.tracked += usize::from(entry.marked == 0.0);
-        *entry = Entry { flow: packet.flow, marked: gain };
+        *entry = Entry { flow, marked: gain };
         gain
     }
 
     #[inline]
-    fn pick<H>(&mut self, packets: &[Packet<H>]) -> u64 {
-        if self.tracked == 0 && packets.iter().all(|packet| packet.ecn != Ecn::Marked) {
-            return self.detector.pick(packets.len(), &mut self.rng);
+    fn pick<H>(
+        &mut self,
+        detector: &mut Detector,
+        burst: &Burst<H>,
+        batch: Range<usize>,
+        rng: &mut Rng,
+    ) -> u64 {
+        if self.tracked == 0 && batch.clone().all(|lane| burst.ecn(lane) != Ecn::Marked) {
+            return detector.pick(batch.len(), rng);
         }
-        let reliefs = &mut [0.0; BATCH][..packets.len()];
-        for (relief, packet) in reliefs.iter_mut().zip(packets) {
-            *relief = self.estimate(packet);
+        let reliefs = &mut [0.0; LANES][..batch.len()];
+        for (relief, lane) in reliefs.iter_mut().zip(batch) {
+            *relief = self.estimate(burst.flows[lane], burst.ecn(lane));
         }
         // Equation 7, in a loop of its own so that it divides a vector at a time.
         reliefs.iter_mut().for_each(|relief| *relief /= 2.0 - *relief);
-        self.detector.pick_relieved(reliefs, &mut self.rng)
+        detector.pick_relieved(reliefs, rng)
     }
 }
 
@@ -114,24 +125,21 @@ impl<H> Discipline<H> for FiRed {
     fn new(config: &Config, link: &Link, seed: u64) -> Self {
         Self {
             detector: Detector::new(&config.red(), link),
-            nu: config.nu() as f32,
-            // Not zeros, so that its pages are touched now.
-            table: vec![Entry { flow: 1, marked: 0.0 }; config.table(link)].into(),
-            tracked: 0,
+            flows: Flows {
+                nu: config.nu() as f32,
+                // Not zeros, so that its pages are touched now.
+                table: vec![Entry { flow: 1, marked: 0.0 }; config.table(link)].into(),
+                tracked: 0,
+            },
             rng: Rng::with_seed(seed),
         }
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        self.detector.begin(queue);
-        while burst.len() > 0 {
-            let count = burst.len().min(self.detector.batch());
-            self.detector.note(self.detector.length(queue), count);
-            let hits = self.pick(&burst.as_slice()[..count]);
-            queue.settle(&mut burst, count, hits, self.detector.may_mark());
-        }
-        self.detector.end(queue);
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        self.detector.judge(burst, queue, |detector, burst, batch, _| {
+            (self.flows.pick(detector, burst, batch, &mut self.rng), 0)
+        });
     }
 
     fn observe(&mut self, _queue: &Queue<H>) -> Law {
@@ -139,14 +147,14 @@ impl<H> Discipline<H> for FiRed {
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {
-        self.detector.parameters().with("tracked", self.tracked as f64)
+        self.detector.parameters().with("tracked", self.flows.tracked as f64)
     }
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         self.detector.inherit(&previous.detector);
-        if self.table.len() == previous.table.len() {
-            mem::swap(&mut self.table, &mut previous.table);
-            self.tracked = previous.tracked;
+        if self.flows.table.len() == previous.flows.table.len() {
+            mem::swap(&mut self.flows.table, &mut previous.flows.table);
+            self.flows.tracked = previous.flows.tracked;
         }
     }
 }

@@ -3,14 +3,15 @@
 //! Gibbens and Kelly's virtual queue, as Kunniyur and Srikant describe it in "An Adaptive Virtual
 //! Queue (AVQ) Algorithm for Active Queue Management", §III.
 
-use std::vec::Drain;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::virtual_queue::{VirtualQueue, check_drop_above, drop_above};
-use crate::batch::BATCH;
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
 use crate::queue::Queue;
-use crate::{Amount, Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Amount, Burst, Invalid, Link, Nanos, Packet, Parameters};
 
 #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -41,7 +42,14 @@ pub(crate) struct Gkvq {
     virtual_queue: VirtualQueue,
     /// The end of the virtual queue's last busy period with an overflow. Every packet that
     /// arrived before it, and is still to leave, is marked.
-    marks_until: Nanos,
+    marks_until: Arc<AtomicU64>,
+}
+
+impl Gkvq {
+    #[inline]
+    fn marks_until(&self) -> Nanos {
+        Nanos(self.marks_until.load(Relaxed))
+    }
 }
 
 impl<H> Discipline<H> for Gkvq {
@@ -53,35 +61,45 @@ impl<H> Discipline<H> for Gkvq {
             capacity: config.theta * link.rate.bytes_per_sec(),
             drop_above: drop_above(config.drop_above, link),
             virtual_queue: VirtualQueue::new(config.theta * link.limit(), link),
-            marks_until: Nanos::ZERO,
+            marks_until: Arc::default(),
         }
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
         self.virtual_queue.drain(self.capacity, queue.now);
-        let mut congested = queue.now < self.marks_until;
-        while burst.len() > 0 {
-            let count = burst.len().min(BATCH);
-            // Only an overflow is ever dropped. To drop a whole busy period would stop the link.
-            let overflows = self.virtual_queue.offer(&burst.as_slice()[..count], 0);
-            congested |= overflows != 0;
-            queue.settle(&mut burst, count, overflows, queue.length() < self.drop_above);
+        // Only an overflow is ever dropped. To drop a whole busy period would stop the link.
+        let overflows = self.virtual_queue.offer(&burst.wires[..burst.len()], 0);
+        self.virtual_queue.publish(self.capacity);
+        let may_mark = if queue.length() < self.drop_above { overflows } else { 0 };
+        queue.settle(burst, burst.all(), overflows, may_mark);
+        if overflows != 0 || queue.now < self.marks_until() {
+            self.marks_until.store(self.virtual_queue.empty_at(self.capacity).0, Relaxed);
         }
-        if congested {
-            self.marks_until = self.virtual_queue.empty_at(self.capacity);
-        }
+    }
+
+    fn join(&mut self, first: &Self) {
+        self.virtual_queue.join(&first.virtual_queue);
+        self.marks_until = first.marks_until.clone();
+    }
+
+    #[inline]
+    fn may_bypass(&self, queue: &Queue<H>) -> bool {
+        queue.now >= self.marks_until()
     }
 
     #[inline]
     fn sends_fifo_as_it_is(&self, queue: &Queue<H>) -> bool {
-        queue.fifo.front().is_none_or(|head| queue.now - head.waited(queue.now) >= self.marks_until)
+        queue
+            .fifo
+            .front()
+            .is_none_or(|head| queue.now - head.waited(queue.now) >= self.marks_until())
     }
 
     #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
         let mut packet = queue.pop()?;
-        if queue.now - packet.waited(queue.now) < self.marks_until {
+        if queue.now - packet.waited(queue.now) < self.marks_until() {
             queue.mark(&mut packet);
         }
         Some(packet)
@@ -96,12 +114,12 @@ impl<H> Discipline<H> for Gkvq {
     fn parameters(&self, queue: &Queue<H>) -> Parameters {
         Parameters::default()
             .with("virtual_queue", self.virtual_queue.length())
-            .with("marking", f64::from(u8::from(queue.now < self.marks_until)))
+            .with("marking", f64::from(u8::from(queue.now < self.marks_until())))
             .with("capacity_bps", self.capacity * 8.0)
     }
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         self.virtual_queue.inherit(&previous.virtual_queue);
-        self.marks_until = previous.marks_until;
+        self.marks_until.store(previous.marks_until().0, Relaxed);
     }
 }

@@ -3,21 +3,19 @@
 //! Stanojević and Shorten, "On the design of AQM's to achieve asymptotic fairness between
 //! competing TCP flows", §2.1.
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 use serde::Deserialize;
 
-use crate::batch::{BATCH, mask};
+use crate::burst::{LANES, mask};
 use crate::discipline::{Discipline, Settings};
 use crate::invalid::within;
 pub(crate) use crate::power_drop::Law;
 use crate::power_drop::{Chances, Control, Meter, backed_up};
 use crate::queue::Queue;
-use crate::{Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Burst, Invalid, Link, Nanos, Parameters};
 
 /// Real trials each cost a read of the queue.
-const MOST_TRIALS: f64 = 1000.0;
+const MAX_TRIALS: f64 = 1000.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -68,7 +66,7 @@ impl Default for Config {
 impl Config {
     fn control(&self) -> Control {
         let Self { index, h: start, adapt, target, min_load, .. } = *self;
-        let most_h = if self.sampling == Sampling::Queue { MOST_TRIALS } else { f64::MAX };
+        let most_h = if self.sampling == Sampling::Queue { MAX_TRIALS } else { f64::MAX };
         Control { index, name: "h", start, adapt, target, min_load, most_share: 1.0, most_h }
     }
 }
@@ -111,10 +109,16 @@ impl Mlc {
     }
 
     #[inline]
-    fn by_closed_form<H>(&mut self, packets: &[Packet<H>], counts: &mut [f64]) -> u64 {
+    fn by_closed_form<H>(&mut self, burst: &Burst<H>, queue: &Queue<H>) -> u64 {
+        self.meter.advance(queue.now);
+        if let Some(others) = queue.others.arrivals() {
+            let amount = if self.mode == Mode::Bytes { others.bytes } else { others.packets };
+            self.meter.count_others(amount, queue.others.gap);
+        }
+        let (counts, flows) = (&mut [0.0; LANES][..burst.len()], burst.flows.iter().copied());
         let total = match self.mode {
-            Mode::Packets => self.meter.count(packets.iter().map(|one| (one.flow, 1)), counts),
-            Mode::Bytes => self.meter.count(packets.iter().map(|one| (one.flow, one.wire)), counts),
+            Mode::Packets => self.meter.count(flows.map(|flow| (flow, 1)), counts),
+            Mode::Bytes => self.meter.count(flows.zip(burst.wires.iter().copied()), counts),
         };
         if self.trials == 0.0 {
             return 0;
@@ -124,12 +128,12 @@ impl Mlc {
         self.chances.draw(counts, 1.0 / total, &mut self.rng, curve)
     }
 
-    fn by_trials<H>(&mut self, packets: &[Packet<H>], queue: &Queue<H>) -> u64 {
+    fn by_trials<H>(&mut self, flows: &[u32], queue: &Queue<H>) -> u64 {
         let (whole, fraction) = (self.trials as u32, self.trials.fract());
         let (power, rng) = (self.law.control.power(), &mut self.rng);
-        mask(packets, |packet| {
+        mask(flows, |&arriving| {
             let trials = whole + u32::from(rng.f64() < fraction);
-            let mut same = || queue.fifo.sample(rng).is_some_and(|(_, flow)| flow == packet.flow);
+            let mut same = || queue.sample(rng).is_some_and(|(_, flow)| flow == arriving);
             (0..trials).any(|_| (0..power).all(|_| same()))
         })
     }
@@ -153,18 +157,12 @@ impl<H> Discipline<H> for Mlc {
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        self.meter.advance(queue.now);
-        let mut counts = [0.0; BATCH];
-        while burst.len() > 0 {
-            let count = burst.len().min(BATCH);
-            let packets = &burst.as_slice()[..count];
-            let hits = match self.sampling {
-                Sampling::ClosedForm => self.by_closed_form(packets, &mut counts[..count]),
-                Sampling::Queue => self.by_trials(packets, queue),
-            };
-            queue.settle(&mut burst, count, hits, !backed_up(queue));
-        }
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        let hits = match self.sampling {
+            Sampling::ClosedForm => self.by_closed_form(burst, queue),
+            Sampling::Queue => self.by_trials(&burst.flows[..burst.len()], queue),
+        };
+        queue.settle(burst, burst.all(), hits, if backed_up(queue) { 0 } else { hits });
     }
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {

@@ -4,7 +4,7 @@
 //! TCP flows".
 
 use super::regulator::{Design, Gains, Regulator, Scheme};
-use crate::discipline::{Fixed, Settings};
+use crate::discipline::{Level, Settings};
 use crate::invalid::within;
 use crate::{Amount, Invalid, Link, Nanos};
 
@@ -42,7 +42,7 @@ impl Settings for Config {
 }
 
 impl Scheme for Config {
-    const MOST: f64 = 1.0;
+    const MAX_LEVEL: f64 = 1.0;
 
     fn design(&self) -> Design {
         let Self { target, rtt, flows, mark_up_to, .. } = *self;
@@ -62,5 +62,5 @@ impl Scheme for Config {
     }
 }
 
-pub(crate) type Law = Fixed;
+pub(crate) type Law = Level;
 pub(crate) type Pi = Regulator<Config>;

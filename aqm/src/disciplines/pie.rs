@@ -1,16 +1,14 @@
 //! PIE: drop at random, with a probability that steers the delay to a target (RFC 8033).
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 
-use crate::discipline::{Discipline, Fixed, Settings};
+use crate::chance::{draw, odds};
+use crate::discipline::{Discipline, Level, Settings};
 use crate::invalid::within;
 use crate::link::{FULL_FRAME, TYPICAL_PACKET};
 use crate::queue::Queue;
 use crate::sampling::Sampling;
-use crate::screen::{admit_all, draw, odds, screen};
-use crate::{Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Burst, Invalid, Link, Nanos, Parameters};
 
 const TARGET: Nanos = Nanos::from_millis(15);
 const UPDATE: Nanos = Nanos::from_millis(15);
@@ -20,7 +18,7 @@ const BETA: f64 = 1.25;
 const AUTO_TUNING: [(f64, f64); 6] =
     [(1e-6, 2048.0), (1e-5, 512.0), (1e-4, 128.0), (1e-3, 32.0), (0.01, 8.0), (0.1, 2.0)];
 /// The greatest step up from a probability of 0.1 or more (§5.5).
-const MOST_STEP: f64 = 0.02;
+const MAX_STEP: f64 = 0.02;
 const IDLE_DECAY: f64 = 0.98;
 /// Below this probability, a short delay suspends dropping (§4.1).
 const MILD: f64 = 0.2;
@@ -82,7 +80,7 @@ impl Settings for Config {
     }
 }
 
-pub(crate) type Law = Fixed;
+pub(crate) type Law = Level;
 
 #[derive(Clone, Copy)]
 struct State {
@@ -101,6 +99,8 @@ pub(crate) struct Pie {
     gains: (f64, f64),
     sampling: Sampling,
     state: State,
+    /// The probability that the control thread was last shown.
+    observed: Option<f64>,
     rng: Rng,
 }
 
@@ -119,7 +119,7 @@ impl Pie {
         state.probability += match AUTO_TUNING.iter().find(|(below, _)| state.probability < *below)
         {
             Some((_, divisor)) => step / divisor,
-            None => step.min(MOST_STEP),
+            None => step.min(MAX_STEP),
         };
         let longer = delay.max(state.delay);
         if longer == 0.0 {
@@ -137,15 +137,19 @@ impl Pie {
     }
 
     #[inline]
-    fn signal_some<H>(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn signal_some<H>(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        let mut first = 0;
         while queue.backlog.bytes <= 2 * TYPICAL_PACKET as u64 {
-            let Some(packet) = burst.next() else { return };
-            queue.admit(packet);
+            queue.settle(burst, 1 << first, 0, 0);
+            first += 1;
+            if first == burst.len() {
+                return;
+            }
         }
         let State { probability, mut accumulated, .. } = self.state;
         let chance = odds(probability);
         let [least, most] = if self.config.derandomize { SPACING.map(odds) } else { [0, u64::MAX] };
-        screen(burst, queue, probability <= self.config.mark_up_to, |_| {
+        queue.screen(burst, first, probability <= self.config.mark_up_to, || {
             accumulated = accumulated.wrapping_add(chance);
             let lost = draw(&mut self.rng) < chance;
             let signal = (accumulated >= least) & lost | (accumulated >= most);
@@ -168,17 +172,18 @@ impl<H> Discipline<H> for Pie {
             gains: config.gains(link),
             sampling: Sampling::new(config.period),
             state: State { probability: 0.0, delay: 0.0, burst_allowance, accumulated: 0 },
+            observed: None,
             rng: Rng::with_seed(seed),
         }
     }
 
     #[inline]
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
         self.catch_up(queue);
         let State { probability, delay, burst_allowance, .. } = self.state;
         let calm = probability == 0.0 || delay < self.target / 2.0 && probability < MILD;
         if calm || burst_allowance > Nanos::ZERO {
-            admit_all(burst, queue);
+            queue.admit_all(burst);
         } else {
             self.signal_some(burst, queue);
         }
@@ -187,7 +192,13 @@ impl<H> Discipline<H> for Pie {
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         self.catch_up(queue);
-        Fixed
+        self.observed = Some(self.state.probability);
+        Level(self.state.probability)
+    }
+
+    fn tune(&mut self, agreed: &Level, _queue: &Queue<H>) {
+        let drift = self.observed.take().map_or(0.0, |observed| observed - agreed.0);
+        self.state.probability = (self.state.probability - drift).clamp(0.0, 1.0);
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {

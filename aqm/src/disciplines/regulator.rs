@@ -2,17 +2,16 @@
 //! and sets the probability of a signal.
 
 use std::marker::PhantomData;
-use std::vec::Drain;
 
 use fastrand::Rng;
 
-use crate::discipline::{Discipline, Fixed, Settings};
+use crate::chance::{draw, odds};
+use crate::discipline::{Discipline, Level, Settings};
 use crate::invalid::within;
 use crate::link::{FULL_FRAME, TYPICAL_PACKET};
 use crate::queue::Queue;
 use crate::sampling::Sampling;
-use crate::screen::{admit_all, draw, odds, screen};
-use crate::{Amount, Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Amount, Burst, Invalid, Link, Nanos, Parameters};
 
 /// The share of `limit` that is the default target.
 const DEFAULT_TARGET: f64 = 0.2;
@@ -80,7 +79,7 @@ impl Design {
 /// What sets PI and REM apart.
 pub(crate) trait Scheme: Settings {
     /// The level's upper bound.
-    const MOST: f64;
+    const MAX_LEVEL: f64;
 
     fn design(&self) -> Design;
     fn gains(&self, link: &Link) -> Gains;
@@ -96,6 +95,8 @@ pub(crate) struct Regulator<S> {
     mark_up_to: f64,
     sampling: Sampling,
     level: f64,
+    /// The level that the control thread was last shown.
+    observed: Option<f64>,
     probability: f64,
     /// The last sample.
     length: f64,
@@ -110,7 +111,7 @@ impl<S: Scheme> Regulator<S> {
             let length = sample.length / self.packet;
             let step = self.gains.proportional * (length - self.length)
                 + self.gains.integral * (length - self.target);
-            self.level = (self.level + step).clamp(0.0, S::MOST);
+            self.level = (self.level + step).clamp(0.0, S::MAX_LEVEL);
             self.probability = S::probability(self.level);
             self.length = length;
         }
@@ -119,7 +120,7 @@ impl<S: Scheme> Regulator<S> {
 
 impl<H, S: Scheme> Discipline<H> for Regulator<S> {
     type Config = S;
-    type Law = Fixed;
+    type Law = Level;
 
     fn new(config: &S, link: &Link, seed: u64) -> Self {
         let (design, packet) = (config.design(), link.measure(Amount::Packets(1)));
@@ -130,6 +131,7 @@ impl<H, S: Scheme> Discipline<H> for Regulator<S> {
             mark_up_to: design.mark_up_to.unwrap_or(DEFAULT_MARK_UP_TO),
             sampling: Sampling::new(design.period),
             level: 0.0,
+            observed: None,
             probability: 0.0,
             length: 0.0,
             rng: Rng::with_seed(seed),
@@ -138,21 +140,28 @@ impl<H, S: Scheme> Discipline<H> for Regulator<S> {
     }
 
     #[inline]
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
         self.catch_up(queue);
         // The level falls slowly, and must not take packets from a link that has gone idle.
         if self.probability == 0.0 || queue.backlog.packets == 0 {
-            admit_all(burst, queue);
+            queue.admit_all(burst);
         } else {
             let (chance, may_mark) = (odds(self.probability), self.probability <= self.mark_up_to);
-            screen(burst, queue, may_mark, |_| draw(&mut self.rng) < chance);
+            queue.screen(burst, 0, may_mark, || draw(&mut self.rng) < chance);
         }
         self.sampling.note(queue);
     }
 
-    fn observe(&mut self, queue: &Queue<H>) -> Fixed {
+    fn observe(&mut self, queue: &Queue<H>) -> Level {
         self.catch_up(queue);
-        Fixed
+        self.observed = Some(self.level);
+        Level(self.level)
+    }
+
+    fn tune(&mut self, agreed: &Level, _queue: &Queue<H>) {
+        let drift = self.observed.take().map_or(0.0, |observed| observed - agreed.0);
+        self.level = (self.level - drift).clamp(0.0, S::MAX_LEVEL);
+        self.probability = S::probability(self.level);
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {

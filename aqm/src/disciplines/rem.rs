@@ -3,7 +3,7 @@
 //! Athuraliya, Li, Low and Yin, "REM: Active Queue Management".
 
 use super::regulator::{Design, Gains, Regulator, Scheme};
-use crate::discipline::{Fixed, Settings};
+use crate::discipline::{Level, Settings};
 use crate::invalid::within;
 use crate::{Amount, Invalid, Link, Nanos};
 
@@ -41,7 +41,7 @@ impl Settings for Config {
 /// The level is the price times ln φ, so that the probability 1 - φ^-price is 1 - e^-level.
 impl Scheme for Config {
     /// A probability of 0.999.
-    const MOST: f64 = 7.0;
+    const MAX_LEVEL: f64 = 7.0;
 
     fn design(&self) -> Design {
         let Self { target, rtt, flows, mark_up_to, .. } = *self;
@@ -62,5 +62,5 @@ impl Scheme for Config {
     }
 }
 
-pub(crate) type Law = Fixed;
+pub(crate) type Law = Level;
 pub(crate) type Rem = Regulator<Config>;

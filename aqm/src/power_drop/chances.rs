@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::batch::mask;
+use crate::burst::mask;
 
 /// 64 steps for each doubling: a share is rounded by under 1%, far less than it is uncertain.
 const STEP_BITS: u32 = 6;
@@ -17,7 +17,7 @@ pub(crate) struct Chances(Box<[u32; LEN]>);
 
 impl Chances {
     /// Where the table ends. Any more counts as this.
-    pub(crate) const MOST_SHARE: f64 = 256.0;
+    pub(crate) const MAX_SHARE: f64 = 256.0;
 
     pub(crate) fn new() -> Self {
         Self(Box::new([UNKNOWN; LEN]))

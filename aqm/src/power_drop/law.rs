@@ -15,12 +15,12 @@ const STEP: f64 = 1.01;
 const FAR: f64 = 50.0;
 const LONG_STEP: f64 = 1.05;
 /// After this many periods without a drop or a mark, h is not why the link is underused.
-const PATIENCE: f64 = 20.0;
+const IDLE_PERIODS: f64 = 20.0;
 /// Higher, and h would not fit an `f64`.
-const MOST_INDEX: u8 = 40;
-const LEAST_H: f64 = 1e-9;
+const MAX_INDEX: u8 = 40;
+const MIN_H: f64 = 1e-9;
 /// h can rise until a flow with this share loses every packet.
-const LEAST_SHARE: f64 = 1e-7;
+const MIN_SHARE: f64 = 1e-7;
 
 /// The keys that set the law, and the bounds that the discipline puts on it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,8 +56,8 @@ impl Control {
     }
 
     fn bounds(&self) -> (f64, f64) {
-        let most = LEAST_SHARE.powi(-self.power()).min(self.most_h);
-        (LEAST_H / self.most_share.powi(self.power()), most)
+        let most = MIN_SHARE.powi(-self.power()).min(self.most_h);
+        (MIN_H / self.most_share.powi(self.power()), most)
     }
 
     /// By default, the loss at which a dozen TCP flows fill the link at a round trip of 100 ms.
@@ -69,7 +69,7 @@ impl Control {
     }
 
     pub(crate) fn check(&self, link: &Link) -> Result<(), Invalid> {
-        within("index", self.index, 1..=MOST_INDEX)?;
+        within("index", self.index, 1..=MAX_INDEX)?;
         within("target", self.target, 0.1..=0.999)?;
         within("min_load", self.min_load(), 0.0..=self.target)?;
         let ((least, most), start) = (self.bounds(), self.start(link));
@@ -162,7 +162,7 @@ impl ControlLaw for Law {
 
         let signalled = counters.marks + counters.dropped(DropReason::Early).packets > 0;
         let quiet = if rise || signalled { 0.0 } else { self.quiet + steps };
-        if quiet > PATIENCE {
+        if quiet > IDLE_PERIODS {
             // Or a target that the traffic cannot reach would leave the next rush to DropTail.
             scale = scale.at(scale.get().max(self.scale.get().min(self.start)));
         }

@@ -10,7 +10,7 @@ const RATE_PER_COUNTER: u64 = 100_000;
 /// The weight of arrivals is renewed this often in a window.
 const STEPS: u64 = 256;
 /// Counters are scaled down once the weight has grown for this many windows, well within an `f64`.
-const MOST_WINDOWS: f64 = 600.0;
+const MAX_WINDOWS: f64 = 600.0;
 /// Not zero: so pages are touched at the start, and scaling never ends in slow subnormal numbers.
 const EMPTY: f64 = 1e-12;
 
@@ -59,8 +59,8 @@ impl Meter {
 
     fn renew(&mut self, now: Nanos) {
         let mut windows = (now - self.origin).0 as f64 / self.window.0 as f64;
-        if windows > MOST_WINDOWS {
-            let factor = (-mem::take(&mut windows).min(MOST_WINDOWS + 60.0)).exp();
+        if windows > MAX_WINDOWS {
+            let factor = (-mem::take(&mut windows).min(MAX_WINDOWS + 60.0)).exp();
             for counter in self.counters.iter_mut().chain([&mut self.total]) {
                 *counter = (*counter * factor).max(EMPTY);
             }
@@ -94,6 +94,15 @@ impl Meter {
         let added = f64::from(sum) * weight;
         self.total += added;
         self.total - added * later
+    }
+
+    /// Adds flows that are counted elsewhere to the count of all flows together: an `amount` that
+    /// came evenly in the last `gap`, and so has partly been forgotten.
+    #[inline]
+    pub(crate) fn count_others(&mut self, amount: f64, gap: Nanos) {
+        let windows = gap.0 as f64 / self.window.0 as f64;
+        let remembered = if windows < 0.01 { 1.0 } else { -(-windows).exp_m1() / windows };
+        self.total += amount * remembered * self.weight;
     }
 
     /// Turns a count into units a second.

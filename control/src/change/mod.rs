@@ -81,7 +81,7 @@ impl Changer {
             running.statics = new.statics;
         }
         for (index, (port, written)) in new.ports.into_iter().zip(new.origin.port).enumerate() {
-            self.reshape(running, index, (port.egress, written.egress), &mut applied)?;
+            self.reconfigure(running, index, (port.egress, written.egress), &mut applied)?;
         }
         Ok(Ok(applied))
     }
@@ -119,7 +119,7 @@ impl Changer {
             Err(error) => return Ok(Err(Refused(error.to_string()))),
         };
         let mut applied = Applied::default();
-        self.reshape(running, port, new, &mut applied)?;
+        self.reconfigure(running, port, new, &mut applied)?;
         // Not at `info`, since a script may do this ten times a second.
         tracing::debug!("set on port {name:?}: {assignments:?}");
         Ok(Ok(applied))
@@ -131,7 +131,7 @@ impl Changer {
     }
 
     /// Gives a port settings that have passed their check, unless it has them already.
-    fn reshape(
+    fn reconfigure(
         &self,
         running: &mut RouterConfig,
         index: usize,
@@ -143,9 +143,14 @@ impl Changer {
         if config != port.egress {
             let link = (self.dataplane.link_with(index, &config))
                 .map_err(|invalid| Error::from(invalid).on_port(name))?;
-            self.dataplane.reshape(index, &config).map_err(|error| error.on_port(name))?;
+            self.dataplane.reconfigure(index, &config).map_err(|error| error.on_port(name))?;
             let (rate, discipline) = (link.rate(), config.discipline());
             applied.changes.push(format!("port {name:?}: {rate}/s, {discipline}"));
+            let [before, reason] =
+                [&port.egress, &config].map(|config| self.dataplane.needs_one_owner(index, config));
+            if let Some(reason) = reason.filter(|_| before.is_none()) {
+                applied.warnings.push(format!("port {name:?} now has one owner, since {reason}"));
+            }
             let (wanted, buffers) = (link.full_frames(), self.dataplane.buffers_for(index));
             if wanted > buffers {
                 applied.warnings.push(format!(

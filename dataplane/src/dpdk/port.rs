@@ -175,7 +175,6 @@ impl Port {
     }
 
     /// Lets in frames for these unicast addresses, besides the port's own. They replace the last set.
-    #[expect(dead_code, reason = "the workers do not yet accept such frames")]
     pub(crate) fn set_extra_macs(&self, macs: &[Mac]) -> Result<(), Error> {
         let mut devices = self.devices();
         let old = std::mem::replace(&mut devices.addresses.unicast, macs.to_vec());

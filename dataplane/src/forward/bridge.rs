@@ -1,37 +1,104 @@
 //! A transparent wire between two ports.
 
-use aqm::Packet;
+use aqm::Burst;
+use simd::{Job, Width, first_lanes, lanes};
 
-use super::{Forwarder, Sorted};
+use super::{Class, Forwarder, InterfaceState, MIN_VECTOR, Verdicts};
 use crate::DropReason;
-use crate::dpdk::Mbuf;
+use crate::dpdk::{BURST, Mbuf};
+use crate::ids::PortId;
+use crate::wire::columns::Columns;
 use crate::wire::ethernet;
+use crate::wire::flow::FlowHasher;
 
 impl Forwarder {
     pub(super) fn bridge(
         &self,
-        from: usize,
-        to: usize,
-        burst: &mut Vec<Mbuf>,
-        sorted: &mut Sorted,
+        from: PortId,
+        to: PortId,
+        burst: &mut Burst<Mbuf>,
+        verdicts: &mut Verdicts,
     ) {
-        let (ingress, egress) = (self.interfaces[from], self.interfaces[to]);
-        let mut bytes = 0;
-        burst.iter().for_each(Mbuf::prefetch);
-        for mut mbuf in burst.drain(..) {
-            bytes += mbuf.len();
-            let verdict = ingress.accept(&mut mbuf).and_then(|()| match mbuf.bytes() {
-                frame if frame.len() < ethernet::HEADER_LEN => Err(DropReason::Truncated),
-                frame if !egress.fits(frame) => Err(DropReason::TooBig),
-                frame => Ok((egress.hasher.frame(frame), frame.len() as u16)),
-            });
-            match verdict {
-                Ok(((flow, ecn), len)) => {
-                    sorted.by_port[to].push(Packet::new(mbuf, flow, len, ecn))
-                }
-                Err(reason) => sorted.reject(mbuf, reason),
-            }
+        let [ingress, egress] = [from, to].map(|port| &self.interfaces[port.interface()]);
+        let count = burst.handles.len();
+        (verdicts.ports, verdicts.ingress) = ([to; _], [from.interface(); _]);
+        let left = if count < MIN_VECTOR {
+            burst
+                .lens
+                .iter_mut()
+                .zip(&burst.handles)
+                .for_each(|(len, mbuf)| *len = mbuf.len() as u16);
+            first_lanes(count)
+        } else {
+            let (mtu, columns) = (ingress.mtu.min(egress.mtu), &mut verdicts.columns);
+            verdicts.width.run(Pass { mtu, hasher: &egress.hasher, burst, columns })
+        };
+        verdicts.bytes = burst.lens[..count].iter().map(|&len| u32::from(len)).sum::<u32>().into();
+        for lane in lanes(left) {
+            let class = bridge_one(ingress, egress, &mut burst.handles[lane]);
+            verdicts.record(burst, lane, class);
         }
-        sorted.bytes = bytes;
     }
+}
+
+fn bridge_one(
+    ingress: &InterfaceState,
+    egress: &InterfaceState,
+    mbuf: &mut Mbuf,
+) -> Result<Class, DropReason> {
+    ingress.accept(mbuf)?;
+    match mbuf.bytes() {
+        frame if frame.len() < ethernet::HEADER_LEN => Err(DropReason::Truncated),
+        frame if !egress.fits(frame) => Err(DropReason::TooBig),
+        frame => Ok(egress.class_of(frame)),
+    }
+}
+
+/// Classifies the plain packets, behind any VLAN tags and PPPoE, and returns the other lanes.
+struct Pass<'a> {
+    mtu: usize,
+    hasher: &'a FlowHasher,
+    burst: &'a mut Burst<Mbuf>,
+    columns: &'a mut Columns,
+}
+
+impl Job for Pass<'_> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn run(self, width: Width) -> u64 {
+        pass(width, self.mtu, self.hasher, self.burst, self.columns)
+    }
+}
+
+/// Apart from [`Pass`], since only arguments tell the compiler that they do not overlap.
+#[inline(always)]
+fn pass(
+    width: Width,
+    mtu: usize,
+    hasher: &FlowHasher,
+    burst: &mut Burst<Mbuf>,
+    columns: &mut Columns,
+) -> u64 {
+    let Burst { handles, flows, lens, classes, .. } = burst;
+    let count = handles.len().min(BURST);
+    columns.read::<false>(
+        width,
+        count,
+        classes,
+        #[inline(always)]
+        |lane| {
+            let (mbuf, frame) = (&handles[lane], handles[lane].bytes());
+            lens[lane % BURST] = mbuf.len() as u16;
+            let (ethertype, start) = ethernet::payload(frame)?;
+            let packet = frame.get(start..)?;
+            // A PPPoE header counts as payload.
+            let fits = packet.len() + ethernet::PPPOE_OVERHEAD <= mtu
+                || ethernet::skip_tags(frame)
+                    .is_some_and(|(_, tagged)| frame.len() <= mtu + tagged);
+            (fits && !mbuf.is_chained()).then_some((ethertype, packet))
+        },
+    );
+    columns.hash(hasher, flows);
+    width.mask(&columns.plain_len.map(|len| len == 0)) & first_lanes(count)
 }

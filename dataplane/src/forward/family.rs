@@ -1,6 +1,4 @@
-//! What routing asks of IPv4 and of IPv6, so that one loop serves both.
-
-use aqm::Ecn;
+//! What routing asks of IPv4 and of IPv6, so that one function serves both.
 
 use crate::DropReason;
 use crate::table::Routes;
@@ -8,24 +6,13 @@ use crate::wire::flow::FlowHasher;
 use crate::wire::ipv4::{self, Ipv4};
 use crate::wire::ipv6::{self, Ipv6};
 
-const PORTS_LEN: usize = 4;
-
 /// Each `packet` starts at its IP header.
 pub(super) trait Family {
-    type Address: Copy + Default;
+    /// Checks a received packet, and gives the number of its hop.
+    fn look_up(packet: &[u8], routes: &Routes) -> Result<u32, DropReason>;
 
-    /// The address to look up, if a quick look shows that the packet passes its checks.
-    fn plain_destination(packet: &[u8]) -> Option<Self::Address>;
-
-    /// Whether its flow can be read from fixed places.
-    fn has_plain_flow(packet: &[u8]) -> bool;
-
-    /// Checks a received packet, and gives the address to look up.
-    fn destination(packet: &[u8]) -> Result<Self::Address, DropReason>;
-
-    fn lookup(routes: &Routes, addresses: &[Self::Address], hops: &mut [u32]);
-
-    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, Ecn), DropReason>;
+    /// Its flow and its traffic class.
+    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, u8), DropReason>;
 
     /// The length that the header gives, without the link's padding.
     fn len(packet: &[u8]) -> usize;
@@ -53,33 +40,17 @@ fn may_pass(martian_source: bool, ttl: u8, len: usize, mtu: usize) -> Result<(),
 pub(super) struct V4;
 
 impl Family for V4 {
-    type Address = [u8; 4];
-
     #[inline(always)]
-    fn plain_destination(packet: &[u8]) -> Option<[u8; 4]> {
-        Ipv4::new(packet).filter(|view| view.is_plain_and_sound()).map(Ipv4::destination)
-    }
-
-    #[inline(always)]
-    fn has_plain_flow(packet: &[u8]) -> bool {
-        packet.len() >= ipv4::HEADER_LEN + PORTS_LEN
-            && Ipv4::new(packet).is_some_and(Ipv4::is_plain_and_whole)
-    }
-
-    #[inline(always)]
-    fn destination(packet: &[u8]) -> Result<[u8; 4], DropReason> {
+    fn look_up(packet: &[u8], routes: &Routes) -> Result<u32, DropReason> {
         let view = Ipv4::new(packet).ok_or(DropReason::Truncated)?;
-        view.check().map(|()| view.destination())
+        view.check().map(|()| routes.v4.lookup_one(view.destination()))
     }
 
     #[inline(always)]
-    fn lookup(routes: &Routes, addresses: &[[u8; 4]], hops: &mut [u32]) {
-        routes.v4.lookup(addresses, hops);
-    }
-
-    #[inline(always)]
-    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, Ecn), DropReason> {
-        Ipv4::new(packet).map(|view| (hasher.ipv4(view), view.ecn())).ok_or(DropReason::Truncated)
+    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, u8), DropReason> {
+        Ipv4::new(packet)
+            .map(|view| (hasher.ipv4(view), view.traffic_class()))
+            .ok_or(DropReason::Truncated)
     }
 
     fn len(packet: &[u8]) -> usize {
@@ -101,33 +72,17 @@ impl Family for V4 {
 pub(super) struct V6;
 
 impl Family for V6 {
-    type Address = [u8; 16];
-
     #[inline(always)]
-    fn plain_destination(packet: &[u8]) -> Option<[u8; 16]> {
-        Self::destination(packet).ok()
-    }
-
-    #[inline(always)]
-    fn has_plain_flow(packet: &[u8]) -> bool {
-        packet.len() >= ipv6::HEADER_LEN + PORTS_LEN
-            && Ipv6::new(packet).is_some_and(Ipv6::has_ports_next)
-    }
-
-    #[inline(always)]
-    fn destination(packet: &[u8]) -> Result<[u8; 16], DropReason> {
+    fn look_up(packet: &[u8], routes: &Routes) -> Result<u32, DropReason> {
         let view = Ipv6::new(packet).ok_or(DropReason::Truncated)?;
-        view.check().map(|()| view.destination())
+        view.check().map(|()| routes.v6.lookup_one(view.destination()))
     }
 
     #[inline(always)]
-    fn lookup(routes: &Routes, addresses: &[[u8; 16]], hops: &mut [u32]) {
-        routes.v6.lookup(addresses, hops);
-    }
-
-    #[inline(always)]
-    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, Ecn), DropReason> {
-        Ipv6::new(packet).map(|view| (hasher.ipv6(view), view.ecn())).ok_or(DropReason::Truncated)
+    fn flow(packet: &[u8], hasher: &FlowHasher) -> Result<(u32, u8), DropReason> {
+        Ipv6::new(packet)
+            .map(|view| (hasher.ipv6(view), view.traffic_class()))
+            .ok_or(DropReason::Truncated)
     }
 
     fn len(packet: &[u8]) -> usize {

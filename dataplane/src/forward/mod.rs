@@ -1,142 +1,129 @@
-//! Decides which port each received frame leaves by, and which flow it belongs to there.
+//! Classifies received frames: which port each leaves by, and which flow it belongs to there.
+//!
+//! A burst is classified in place. Vectors take its plain packets, and the rest follow one by one,
+//! each in its own lane, so no packet can overtake another.
 
 mod bridge;
 mod family;
+mod fragment;
+mod ingress;
+mod interface;
 mod route;
-mod unusual;
 mod vectors;
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use aqm::{Ecn, Packet};
+use aqm::Burst;
+use simd::{Width, first_lanes, lanes};
+use typed_index_collections::TiVec;
 
-use self::family::Family;
-use self::vectors::Vectors;
+pub(crate) use self::fragment::{Fragment, MAX_FRAGMENTS};
+pub(crate) use self::interface::InterfaceState;
 use crate::dpdk::{BURST, Mbuf, Pool};
+use crate::ids::{InterfaceId, PortId};
 use crate::table::Routes;
-use crate::wire::ethernet::{self, Mac};
+use crate::wire::columns::Columns;
 use crate::wire::flow::FlowHasher;
 use crate::{DropReason, Interface, Plan};
 
-/// What forwarding knows of a port, or of a VLAN on one.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct InterfaceFacts {
-    pub(crate) mac: Mac,
-    /// The file's, which bounds what is received.
-    pub(crate) mtu: usize,
-    /// The longest packet that is routed out, which Linux may set lower.
-    pub(crate) ip_mtu: usize,
-    /// The other end of its bridge, or `None` if it is routed.
-    pub(crate) peer: Option<usize>,
-    /// The flow key of its egress queue.
-    pub(crate) hasher: FlowHasher,
-    pub(crate) port: usize,
-    pub(crate) vlan: Option<u16>,
-    /// False while its twin is set down.
-    pub(crate) enabled: bool,
-}
+/// Fewer packets than this are quicker one by one.
+const MIN_VECTOR: usize = 6;
 
-impl InterfaceFacts {
-    /// Whether the frame's payload, behind any VLAN tags, is within the MTU.
-    #[inline(always)]
-    pub(crate) fn fits(&self, frame: &[u8]) -> bool {
-        frame.len() <= self.mtu + ethernet::HEADER_LEN
-            || ethernet::skip_tags(frame).is_some_and(|(_, start)| frame.len() <= self.mtu + start)
-    }
-
-    /// Makes a received frame contiguous, and checks that it is not too long.
-    #[inline(always)]
-    fn accept(&self, mbuf: &mut Mbuf) -> Result<(), DropReason> {
-        if (mbuf.is_chained() && !mbuf.linearize()) || !self.fits(mbuf.bytes()) {
-            return Err(DropReason::Oversized);
-        }
-        Ok(())
-    }
-
-    /// Readies a frame for the neighbour `to`. A frame that is refused is left as it came.
-    #[inline(always)]
-    fn rewrite<F: Family>(&self, frame: &mut [u8], to: Mac) -> Result<(u32, Ecn), DropReason> {
-        let (link, packet) = frame
-            .split_first_chunk_mut::<{ ethernet::HEADER_LEN }>()
-            .ok_or(DropReason::Truncated)?;
-        F::may_pass(packet, self.ip_mtu)?;
-        let flow = F::flow(packet, &self.hasher)?;
-        F::count_hop(packet);
-        link[..6].copy_from_slice(&to);
-        link[6..12].copy_from_slice(&self.mac);
-        Ok(flow)
-    }
+/// Where a frame goes, and what its queue needs to know of it.
+#[derive(Clone, Copy)]
+pub(crate) struct Class {
+    pub(crate) port: PortId,
+    pub(crate) flow: u32,
+    /// The IP header's traffic class, or zero if it may not be marked.
+    pub(crate) traffic_class: u8,
 }
 
 /// A frame that is not forwarded. It has no VLAN tag if its interface is a VLAN.
 pub(crate) struct Rejected {
     pub(crate) mbuf: Mbuf,
     pub(crate) reason: DropReason,
-    pub(crate) interface: usize,
+    pub(crate) interface: InterfaceId,
 }
 
-/// Where one burst went. The caller empties it before the next.
-pub(crate) struct Sorted {
-    /// For each egress port, its packets in order of arrival.
-    pub(crate) by_port: Vec<Vec<Packet<Mbuf>>>,
-    pub(crate) rejected: Vec<Rejected>,
-    /// The length of all the burst's frames, as received.
-    pub(crate) bytes: usize,
-    /// How many more packets there are than came, through fragmentation.
-    pub(crate) fragments: u64,
-    /// Where the frames at hand came in.
-    interface: usize,
-    /// Frames that wait for their VLAN's turn. One tag is taken off, and no more.
-    tagged: Vec<Mbuf>,
-    takes_tagged: bool,
-    vectors: Box<Vectors>,
+/// What becomes of each lane of a burst.
+pub(crate) struct Verdicts {
+    /// The port that each leaves by, unless it is rejected.
+    pub(crate) ports: [PortId; BURST],
+    /// A bit for each that is rejected.
+    pub(crate) rejected: u64,
+    reasons: [DropReason; BURST],
+    /// The interface that each came in by.
+    ingress: [InterfaceId; BURST],
+    /// A lane that was fragmented holds the last fragment, and the earlier ones are here.
+    pub(crate) fragments: Vec<Fragment>,
+    /// The length of all the frames, as received.
+    pub(crate) bytes: u64,
+    width: Width,
+    columns: Columns,
+    /// The number of each plain packet's hop.
+    hops: [u32; BURST],
 }
 
-impl Sorted {
-    /// Fragments make more packets than a burst had.
-    pub(crate) const MOST_PER_PORT: usize = 16 * BURST;
-
-    pub(crate) fn new(ports: usize) -> Self {
-        Self {
-            by_port: (0..ports).map(|_| Vec::with_capacity(Self::MOST_PER_PORT)).collect(),
-            rejected: Vec::with_capacity(BURST),
+impl Verdicts {
+    pub(crate) fn new() -> Box<Self> {
+        Box::new(Self {
+            ports: [PortId::default(); _],
+            rejected: 0,
+            reasons: [DropReason::Truncated; _],
+            ingress: [InterfaceId::default(); _],
+            fragments: Vec::with_capacity(MAX_FRAGMENTS),
             bytes: 0,
-            fragments: 0,
-            interface: 0,
-            tagged: Vec::with_capacity(BURST),
-            takes_tagged: true,
-            vectors: Vectors::new(),
+            width: Width::best(),
+            columns: Columns::new(),
+            hops: [0; _],
+        })
+    }
+
+    /// The port that a burst of `count` leaves by as it is, if there is one.
+    #[inline]
+    pub(crate) fn sole_port(&self, count: usize) -> Option<PortId> {
+        let first = self.ports[0];
+        let is_one =
+            self.ports[..count].iter().fold(true, |is_one, &port| is_one & (port == first));
+        (is_one && self.rejected == 0 && self.fragments.is_empty()).then_some(first)
+    }
+
+    /// The frame of a `lane` that is rejected.
+    pub(crate) fn rejection(&self, lane: usize, mbuf: Mbuf) -> Rejected {
+        Rejected { mbuf, reason: self.reasons[lane], interface: self.ingress[lane] }
+    }
+
+    #[inline]
+    fn record(&mut self, burst: &mut Burst<Mbuf>, lane: usize, class: Result<Class, DropReason>) {
+        match class {
+            Ok(Class { port, flow, traffic_class }) => {
+                (self.ports[lane], burst.flows[lane], burst.classes[lane]) =
+                    (port, flow, traffic_class);
+                burst.lens[lane] = burst.handles[lane].len() as u16;
+            }
+            Err(reason) => self.reject(lane, reason),
         }
     }
 
-    #[cold]
-    fn reject(&mut self, mbuf: Mbuf, reason: DropReason) {
-        self.rejected.push(Rejected { mbuf, reason, interface: self.interface });
-    }
-
-    /// Returns the frames' length.
-    #[cold]
-    fn reject_all(&mut self, burst: &mut Vec<Mbuf>, reason: DropReason) -> usize {
-        let bytes = burst.iter().map(Mbuf::len).sum();
-        burst.drain(..).for_each(|mbuf| self.reject(mbuf, reason));
-        bytes
+    #[inline]
+    fn reject(&mut self, lane: usize, reason: DropReason) {
+        self.rejected |= 1 << lane;
+        self.reasons[lane] = reason;
     }
 }
 
 /// One worker's forwarding state.
 #[derive(Clone)]
 pub(crate) struct Forwarder {
-    /// The ports, and then the VLANs.
-    pub(crate) interfaces: Vec<InterfaceFacts>,
-    ports: usize,
-    /// Each VLAN's port and id, in order, with its interface.
-    vlans: Vec<((usize, u16), usize)>,
+    pub(crate) interfaces: TiVec<InterfaceId, InterfaceState>,
+    /// For each port, the interface of each VLAN id up to its highest.
+    vlans: TiVec<PortId, Vec<Option<InterfaceId>>>,
     routes: Routes,
     /// Picks among equal-cost paths.
     path_hasher: FlowHasher,
     /// The addresses that the router answers ARP for by itself, since there is no Linux to do it.
-    answered: Vec<(usize, Ipv4Addr)>,
+    answered: Vec<(InterfaceId, Ipv4Addr)>,
     /// For fragments.
     pool: Arc<Pool>,
 }
@@ -144,32 +131,62 @@ pub(crate) struct Forwarder {
 impl Forwarder {
     pub(crate) fn new(
         plan: &Plan,
-        interfaces: Vec<InterfaceFacts>,
+        interfaces: TiVec<InterfaceId, InterfaceState>,
         routes: Routes,
         path_hasher: FlowHasher,
         pool: Arc<Pool>,
     ) -> Self {
-        let (mut vlans, mut answered) = (Vec::new(), Vec::new());
-        for (index, interface) in Interface::all(&plan.ports).into_iter().enumerate() {
-            vlans.extend(interface.vlan.map(|id| ((interface.port, id), index)));
+        let mut vlans: TiVec<PortId, _> = plan.ports.iter().map(|_| Vec::new()).collect();
+        let mut answered = Vec::new();
+        for (id, interface) in interfaces.keys().zip(Interface::all(&plan.ports)) {
+            if let Some(vlan) = interface.vlan.map(usize::from) {
+                let by_vlan = &mut vlans[interfaces[id].port];
+                by_vlan.resize(by_vlan.len().max(vlan + 1), None);
+                by_vlan[vlan] = Some(id);
+            }
             answered.extend(interface.addresses.iter().filter_map(|net| match net.addr() {
-                IpAddr::V4(address) if !plan.has_twins => Some((index, address)),
+                IpAddr::V4(address) if !plan.has_twins => Some((id, address)),
                 _ => None,
             }));
         }
-        vlans.sort_unstable();
-        Self { interfaces, ports: plan.ports.len(), vlans, routes, path_hasher, answered, pool }
+        Self { interfaces, vlans, routes, path_hasher, answered, pool }
     }
 
-    /// Empties `burst`, at most [`BURST`] frames from port `from`, into `sorted`.
+    /// Readies the frames of `burst`, which came from port `from`, and fills in its arrays.
     #[inline]
-    pub(crate) fn forward(&self, from: usize, burst: &mut Vec<Mbuf>, sorted: &mut Sorted) {
-        if let Some(to) = self.interfaces[from].peer {
-            return self.bridge(from, to, burst, sorted);
+    pub(crate) fn classify(&self, from: PortId, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
+        verdicts.rejected = 0;
+        match self.interfaces[from.interface()].peer {
+            Some(to) => self.bridge(from, to, burst, verdicts),
+            None => self.route(from, burst, verdicts),
         }
-        sorted.bytes = self.route(from, burst, sorted);
-        if !sorted.tagged.is_empty() {
-            self.route_tagged(from, burst, sorted);
+    }
+
+    fn route(&self, from: PortId, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
+        let (port, count) = (&self.interfaces[from.interface()], burst.handles.len());
+        let is_simple =
+            port.is_enabled && self.vlans[from].is_empty() && port.extra_macs.is_empty();
+        let in_vectors = count >= MIN_VECTOR;
+        if is_simple && in_vectors {
+            let left = self.route_plain(Some(port), first_lanes(count), burst, verdicts);
+            self.enter_each(from, left, burst, verdicts);
+            return self.route_each(left, burst, verdicts);
+        }
+        verdicts.bytes = burst.handles.iter().map(|mbuf| mbuf.len() as u64).sum();
+        let addressed = self.enter_each(from, first_lanes(count), burst, verdicts);
+        let left = if in_vectors {
+            self.route_plain(None, addressed, burst, verdicts)
+        } else {
+            first_lanes(count)
+        };
+        self.route_each(left, burst, verdicts);
+    }
+
+    #[inline]
+    fn route_each(&self, left: u64, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
+        for lane in lanes(left & !verdicts.rejected) {
+            let class = self.route_one(lane, &mut burst.handles[lane], verdicts);
+            verdicts.record(burst, lane, class);
         }
     }
 }

@@ -1,124 +1,96 @@
-//! Routes the bulk of a burst in vectors: its plain IPv4 packets for one port.
-//!
-//! What it leaves goes the general way afterwards. So that no flow is reordered, it takes nothing
-//! from behind a packet that it leaves and that may be of the same flow as a later one.
+//! Routes a burst's plain packets in vectors.
 
-use aqm::Packet;
+use aqm::Burst;
+use simd::{Job, Width, first_lanes, lanes};
 
-use super::{Forwarder, InterfaceFacts};
+use super::{Forwarder, InterfaceState, Verdicts};
 use crate::dpdk::{BURST, Mbuf};
-use crate::simd::{Job, Width};
-use crate::table::Hop;
-use crate::wire::columns::{Columns, TTL_WORD};
-use crate::wire::ethernet::{self, HEADER_LEN};
-use crate::wire::ip;
+use crate::ids::InterfaceId;
+use crate::wire::ethernet::{self, HEADER_LEN, TAG_LEN};
 
-/// Fewer packets than this are quicker one by one.
-const WORTHWHILE: usize = 8;
-/// After a burst with too little for vectors, this many more go the general way untried.
-const PAUSE: u8 = 31;
+/// The end of the word with IPv4's TTL, which is the later of the two versions'.
+const REWRITTEN: usize = HEADER_LEN + 12;
 
-/// A worker's room for this work.
-pub(super) struct Vectors {
-    width: Width,
-    columns: Columns,
-    numbers: [u32; BURST],
-    hops: [Hop; BURST],
-    pause: u8,
-}
-
-impl Vectors {
-    pub(super) fn new() -> Box<Self> {
-        Box::new(Self {
-            width: Width::widest(),
-            columns: Columns::new(),
-            numbers: [0; BURST],
-            hops: [Hop::default(); BURST],
-            pause: 0,
-        })
+impl Forwarder {
+    /// Routes what it can of the lanes `chosen`, and returns all the other lanes. If they have yet to
+    /// be let in, `ingress` is their interface. It writes every frame's length as it came.
+    #[inline]
+    pub(super) fn route_plain(
+        &self,
+        ingress: Option<&InterfaceState>,
+        chosen: u64,
+        burst: &mut Burst<Mbuf>,
+        verdicts: &mut Verdicts,
+    ) -> u64 {
+        let width = verdicts.width;
+        width.run(Pass { forwarder: self, ingress, chosen, burst, verdicts })
     }
 
-    /// Moves what it can from `burst` to `by_port`, and returns those frames' length.
-    #[inline]
-    pub(super) fn route(
-        &mut self,
-        forwarder: &Forwarder,
-        ingress: &InterfaceFacts,
-        burst: &mut Vec<Mbuf>,
-        by_port: &mut [Vec<Packet<Mbuf>>],
-    ) -> usize {
-        if self.pause > 0 {
-            self.pause -= 1;
-            return 0;
+    #[inline(always)]
+    fn look_up(&self, count: usize, Verdicts { columns, hops, .. }: &mut Verdicts) {
+        if columns.v4 != 0 {
+            self.routes.v4.lookup(&columns.destination_v4[..count], hops);
         }
-        let (received, mut bytes) = (burst.len(), 0);
-        while burst.len() >= WORTHWHILE {
-            let before = burst.len();
-            bytes += self.width.run(Pass { vectors: self, forwarder, ingress, burst, by_port });
-            // Each pass reads all that is left, so one that takes under half is the last.
-            if 2 * burst.len() > before {
-                self.pause = if before == received { PAUSE } else { 0 };
-                break;
+        if columns.v6 != 0 {
+            let (mut addresses, mut found) = ([[0; 16]; BURST], [0; BURST]);
+            let count = columns.v6.count_ones() as usize;
+            for (address, lane) in addresses.iter_mut().zip(lanes(columns.v6)) {
+                *address = columns.destination_v6(lane);
+            }
+            self.routes.v6.lookup(&addresses[..count], &mut found);
+            if columns.v6 == first_lanes(count) {
+                *hops = found;
+            } else {
+                lanes(columns.v6).zip(found).for_each(|(lane, hop)| hops[lane] = hop);
             }
         }
-        bytes
     }
 
-    /// A bit for each of `count` frames that leaves now by `egress`, which is one of so many `ports`.
+    /// Rewrites the packets that go to a known neighbour, and writes the interface of each to
+    /// `egress`. Returns the other lanes.
     #[inline(always)]
-    fn choose(&self, count: usize, egress: &InterfaceFacts, ports: usize) -> u64 {
-        let (columns, longest) = (&self.columns, (HEADER_LEN + egress.ip_mtu) as u32);
-        let goes = |lane: usize| {
-            (columns.plain_len[lane].wrapping_sub(1) < longest)
-                & (self.hops[lane].tag() == egress.port)
-        };
-        if (0..count).fold(true, |all, lane| all & goes(lane)) {
-            return u64::MAX >> (BURST - count);
+    fn rewrite(
+        &self,
+        frames: &mut [Mbuf],
+        Verdicts { columns, hops, ports, .. }: &mut Verdicts,
+        egress: &mut [InterfaceId; BURST],
+    ) -> u64 {
+        let (hop_of, interfaces) = (self.routes.hops.getter(), &self.interfaces.raw[..]);
+        let mut left = 0;
+        for (lane, mbuf) in frames.iter_mut().take(BURST).enumerate() {
+            let hop = hop_of(hops[lane]);
+            if let Some(interface) = interfaces.get(hop.tag())
+                && (columns.plain_len[lane] as usize).wrapping_sub(1) < interface.ip_mtu
+                && let Some(head) = mbuf.bytes_mut().first_chunk_mut::<REWRITTEN>()
+            {
+                // The first store runs two bytes into the source, which the second then writes.
+                head[..8].copy_from_slice(&hop.word().to_le_bytes());
+                head[6..12].copy_from_slice(&interface.mac);
+                let at = HEADER_LEN + usize::from(columns.hop_word_at[lane]).min(8);
+                head[at..at + 4].copy_from_slice(&columns.hop_word[lane].to_le_bytes());
+                (ports[lane], egress[lane]) = (interface.port, InterfaceId::new(hop.tag()));
+            } else {
+                left |= 1 << lane;
+            }
         }
-        let is_another_flow = |lane: usize| {
-            let tag = self.hops[lane].tag();
-            (columns.other_type[lane] != 0)
-                | (columns.plain_len[lane] != 0) & (tag != egress.port) & (tag < ports)
-        };
-        let lanes = (0..count).take_while(|&lane| goes(lane) | is_another_flow(lane));
-        lanes.fold(0, |chosen, lane| chosen | u64::from(goes(lane)) << lane)
-    }
-
-    #[inline(always)]
-    fn rewrite(&self, lane: usize, mut mbuf: Mbuf, from: u64) -> Packet<Mbuf> {
-        let (columns, lane) = (&self.columns, lane % BURST);
-        let Some(head) = mbuf.bytes_mut().first_chunk_mut::<{ TTL_WORD + 4 }>() else {
-            unreachable!("a plain frame is longer")
-        };
-        // Two stores, where one for each half of each address would be four.
-        let first = ethernet::word(self.hops[lane].mac()) | from << 48;
-        head[..8].copy_from_slice(&first.to_le_bytes());
-        head[8..12].copy_from_slice(&((from >> 16) as u32).to_le_bytes());
-        head[TTL_WORD..].copy_from_slice(&columns.next_ttl_word[lane].to_le_bytes());
-        Packet::new(
-            mbuf,
-            columns.flow[lane],
-            columns.plain_len[lane] as u16,
-            ip::ecn(columns.class[lane] as u8),
-        )
+        left
     }
 }
 
-/// Takes the packets for the port that the first plain one leaves by.
 struct Pass<'a> {
-    vectors: &'a mut Vectors,
     forwarder: &'a Forwarder,
-    ingress: &'a InterfaceFacts,
-    burst: &'a mut Vec<Mbuf>,
-    by_port: &'a mut [Vec<Packet<Mbuf>>],
+    ingress: Option<&'a InterfaceState>,
+    chosen: u64,
+    burst: &'a mut Burst<Mbuf>,
+    verdicts: &'a mut Verdicts,
 }
 
 impl Job for Pass<'_> {
-    type Output = usize;
+    type Output = u64;
 
     #[inline(always)]
-    fn run(self, width: Width) -> usize {
-        pass(width, self.vectors, self.forwarder, self.ingress, self.burst, self.by_port)
+    fn run(self, width: Width) -> u64 {
+        pass(width, self.forwarder, self.ingress, self.chosen, self.burst, self.verdicts)
     }
 }
 
@@ -126,47 +98,66 @@ impl Job for Pass<'_> {
 #[inline(always)]
 fn pass(
     width: Width,
-    vectors: &mut Vectors,
     forwarder: &Forwarder,
-    ingress: &InterfaceFacts,
-    burst: &mut Vec<Mbuf>,
-    by_port: &mut [Vec<Packet<Mbuf>>],
-) -> usize {
-    let count = burst.len().min(BURST);
-    let frames = burst.iter().map(|mbuf| if mbuf.is_chained() { &[] } else { mbuf.bytes() });
-    vectors.columns.read(width, frames, ingress.mac, ingress.mtu);
-    let Some(first) = vectors.columns.plain_len[..count].iter().position(|&len| len != 0) else {
-        return 0;
-    };
+    ingress: Option<&InterfaceState>,
+    chosen: u64,
+    burst: &mut Burst<Mbuf>,
+    verdicts: &mut Verdicts,
+) -> u64 {
+    let Burst { handles, flows, lens, classes, .. } = burst;
+    let count = handles.len().min(BURST);
+    let (frames, columns) = (&mut handles[..count], &mut verdicts.columns);
+    if let Some(&InterfaceState { mac, mtu, .. }) = ingress {
+        let mac = ethernet::word(mac) << 16;
+        columns.read::<true>(
+            width,
+            count,
+            classes,
+            #[inline(always)]
+            |lane| {
+                let mbuf = &frames[lane];
+                lens[lane % BURST] = mbuf.len() as u16;
+                let (link, packet) = mbuf.bytes().split_first_chunk::<HEADER_LEN>()?;
+                let is_ours = u64::from_le_bytes(*link.first_chunk()?) << 16 == mac;
+                (is_ours && !mbuf.is_chained() && packet.len() <= mtu)
+                    .then_some((ethernet::ethertype(link)?, packet))
+            },
+        );
+        verdicts.bytes = lens[..count].iter().map(|&len| u32::from(len)).sum::<u32>().into();
+    } else {
+        columns.read::<true>(
+            width,
+            count,
+            classes,
+            #[inline(always)]
+            |lane| {
+                lens[lane % BURST] = frames[lane].len() as u16;
+                let (link, packet) = frames[lane].bytes().split_first_chunk::<HEADER_LEN>()?;
+                (chosen >> lane & 1 == 1).then_some((ethernet::ethertype(link)?, packet))
+            },
+        );
+    }
+    forwarder.look_up(count, verdicts);
+    let mut egress = [InterfaceId::default(); BURST];
+    let left = forwarder.rewrite(frames, verdicts, &mut egress);
+    let routed = first_lanes(count) & !left;
+    let Some(first) = lanes(routed).next().map(|lane| egress[lane]) else { return left };
 
-    forwarder.routes.v4.lookup(&vectors.columns.destination[..count], &mut vectors.numbers);
-    let hop_of = forwarder.routes.hops.getter();
-    for lane in 0..count {
-        vectors.hops[lane] = hop_of(vectors.numbers[lane]);
+    let usual = &forwarder.interfaces[first];
+    verdicts.columns.hash(&usual.hasher, flows);
+    let alike =
+        if usual.vlan.is_none() { width.mask(&egress.map(|other| other == first)) } else { 0 };
+    for lane in lanes(routed & !alike) {
+        let interface = &forwarder.interfaces[egress[lane]];
+        if interface.hasher.key() != usual.hasher.key() {
+            flows[lane] = interface.class_of(frames[lane].bytes()).flow;
+        }
+        if interface.vlan.is_some() {
+            lens[lane] += TAG_LEN as u16;
+            if let Err(reason) = interface.add_tag(&mut frames[lane]) {
+                verdicts.reject(lane, reason);
+            }
+        }
     }
-    let Some(egress) = forwarder.interfaces[..forwarder.ports].get(vectors.hops[first].tag())
-    else {
-        return 0;
-    };
-    vectors.columns.hash(count, &egress.hasher);
-
-    let chosen = vectors.choose(count, egress, forwarder.ports);
-    let (vectors, out, from) = (&*vectors, &mut by_port[egress.port], ethernet::word(egress.mac));
-    if chosen.count_ones() as usize == burst.len() {
-        let packets = burst.drain(..).enumerate();
-        out.extend(packets.map(move |(lane, mbuf)| vectors.rewrite(lane, mbuf, from)));
-        return vectors.columns.plain_len[..count].iter().sum::<u32>() as usize;
-    }
-    let (mut unseen, mut unsent, mut bytes) = (chosen, chosen, 0);
-    let is_chosen = |_: &mut Mbuf| {
-        let next = unseen & 1 == 1;
-        unseen >>= 1;
-        next
-    };
-    for mbuf in burst.extract_if(.., is_chosen) {
-        bytes += mbuf.len();
-        out.push(vectors.rewrite(unsent.trailing_zeros() as usize, mbuf, from));
-        unsent &= unsent - 1;
-    }
-    bytes
+    left
 }

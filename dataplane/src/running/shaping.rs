@@ -1,108 +1,231 @@
 //! Changes to a running port's queue: new settings, or a new link speed.
+//!
+//! A change is all or nothing. Whatever can fail comes before the first worker is touched, and from
+//! there on the change waits for each worker, however long that takes.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
-use aqm::{DisciplineName, Egress, EgressConfig, FlowKey, Invalid, Link, Medium, Nanos, Rate};
+use aqm::{DisciplineName, EgressConfig, Invalid, Link, Medium, Nanos, Rate};
 
 use super::Dataplane;
-use crate::setup::{ASSUMED_SPEED, secret_seed};
+use crate::Error;
+use crate::ids::{PortId, WorkerId};
+use crate::setup::{Layout, Stage, unused_stage};
 use crate::wire::flow::FlowHasher;
-use crate::worker::Outlet;
-use crate::{Error, Plan, Status};
+use crate::worker::{TxStage, Worker};
+
+/// A device that has not taken a burst in this time is stalled, and its order no longer matters.
+const DEVICE_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// What a port's queue was last built from.
 #[derive(Clone)]
-pub(super) struct Shape {
-    config: EgressConfig,
-    speed: Rate,
-}
-
-impl Shape {
-    pub(super) fn all(plan: &Plan, start: &Status) -> Vec<Mutex<Self>> {
-        let shapes = plan.ports.iter().zip(&start.ports).map(|(port, status)| Self {
-            config: port.egress.clone(),
-            speed: if port.egress.rate.is_none() { status.link.rate() } else { ASSUMED_SPEED },
-        });
-        shapes.map(Mutex::new).collect()
-    }
+pub(super) struct Shaping {
+    pub(super) config: EgressConfig,
+    pub(super) speed: Rate,
 }
 
 impl Dataplane {
     /// The link that `config` would make of a port, at the speed that it now has.
     pub fn link_with(&self, port: usize, config: &EgressConfig) -> Result<Link, Invalid> {
-        let medium = Medium::Ethernet(self.shape(port).speed);
+        let medium = Medium::Ethernet(self.shaping(port.into()).speed);
         config.check(medium).map(|()| config.link(medium))
     }
 
     /// The packets that a port's queue has buffers for, whatever its `limit`.
     pub fn buffers_for(&self, port: usize) -> usize {
-        self.queue_slots[port]
+        self.layouts[PortId::new(port)].buffers
+    }
+
+    /// Why one worker owns a port's queue with these settings, though there are several.
+    pub fn needs_one_owner(&self, port: usize, config: &EgressConfig) -> Option<&'static str> {
+        self.layouts[PortId::new(port)].needs_one_owner(config).filter(|_| self.mailboxes.len() > 1)
     }
 
     /// Gives a port's queue new settings. What it holds stays, and each flow stays in order.
-    pub fn reshape(&self, port: usize, config: &EgressConfig) -> Result<(), Error> {
-        let mut shape = self.shape(port);
-        if config.flow_key() != shape.config.flow_key() {
-            // A flow changes its number here, and only a plain FIFO keeps it in order through that.
+    pub fn reconfigure(&self, port: usize, config: &EgressConfig) -> Result<(), Error> {
+        let port = PortId::new(port);
+        let (layout, shaping) = (&self.layouts[port], &mut *self.shaping(port));
+        let stages = layout.stages(config, shaping.speed, Nanos::ZERO)?;
+        let mut is_split = layout.needs_one_owner(&shaping.config).is_none();
+        self.finish_bursts()?;
+        if config.flow_key() != shaping.config.flow_key() {
+            // A flow changes its number here, and only one plain FIFO keeps it in order through that.
             let mut plain = config.clone();
             plain.discipline = Some(DisciplineName::DropTail);
-            self.rebuild(port, &plain, shape.speed)?;
-            self.rekey(port, config.flow_key())?;
+            let fifo = layout.whole(&plain, shaping.speed, Nanos::ZERO)?;
+            self.install(port, std::mem::take(&mut is_split), vec![fifo])?;
+            self.rekey(port, FlowHasher::new(config.flow_key(), self.flow_seed))?;
         }
-        self.rebuild(port, config, shape.speed)?;
-        shape.config = config.clone();
+        self.install(port, is_split, stages)?;
+        shaping.config = config.clone();
         Ok(())
+    }
+
+    /// The old name of [`reconfigure`](Self::reconfigure).
+    #[deprecated = "use `reconfigure`"]
+    pub fn reshape(&self, port: usize, config: &EgressConfig) -> Result<(), Error> {
+        self.reconfigure(port, config)
     }
 
     /// Notes a port's link speed. Returns whether that changed its rate.
     pub fn follow_speed(&self, port: usize, speed: Rate) -> Result<bool, Error> {
-        let mut shape = self.shape(port);
-        let is_new = std::mem::replace(&mut shape.speed, speed) != speed;
-        if !is_new || shape.config.rate.is_some() {
-            return Ok(false);
+        let port = PortId::new(port);
+        let shaping = &mut *self.shaping(port);
+        let changes_rate = shaping.speed != speed && shaping.config.rate.is_none();
+        if changes_rate {
+            let stages = self.layouts[port].stages(&shaping.config, speed, Nanos::ZERO)?;
+            self.finish_bursts()?;
+            self.install(port, stages.len() > 1, stages)?;
         }
-        self.rebuild(port, &shape.config, speed).map(|()| true)
+        shaping.speed = speed;
+        Ok(changes_rate)
     }
 
     /// Sets whether a port's packets stay in its queue, instead of going to its device.
     pub fn hold(&self, port: usize, is_held: bool) -> Result<(), Error> {
-        self.visit_outlet(port, is_held, |is_held, outlet, _| outlet.is_held = *is_held)
+        self.visit_tx_stages(port, is_held, |is_held, stage, _| stage.is_held = *is_held)
     }
 
-    fn shape(&self, port: usize) -> MutexGuard<'_, Shape> {
-        self.shapes[port].lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// The new stage is made, and the old one freed, on the calling thread.
-    fn rebuild(&self, port: usize, config: &EgressConfig, speed: Rate) -> Result<(), Error> {
-        let (medium, buffers) = (Medium::Ethernet(speed), self.queue_slots[port]);
-        let fresh = Egress::with_buffers(config, medium, buffers, secret_seed(), Nanos::ZERO)?;
-        self.visit_outlet(port, fresh, |fresh, outlet, now| outlet.egress.reconfigure(fresh, now))
-    }
-
-    fn rekey(&self, port: usize, key: FlowKey) -> Result<(), Error> {
-        self.visit_all(
-            (port, FlowHasher::new(key, secret_seed())),
-            |&mut (port, hasher), worker| {
-                worker.interfaces_of(port).for_each(|interface| interface.hasher = hasher);
-            },
-        )?;
-        self.mailboxes[self.owners[port]].visit((), |(), worker| worker.catch_up())
-    }
-
-    pub(super) fn visit_outlet<T: Send + 'static>(
+    /// Has each worker with a TX queue on `port` run `function` on its stage.
+    pub(super) fn visit_tx_stages<T: Send + 'static>(
         &self,
         port: usize,
         state: T,
-        function: fn(&mut T, &mut Outlet, Nanos),
+        function: fn(&mut T, &mut TxStage, Nanos),
     ) -> Result<(), Error> {
-        let owner = &self.mailboxes[self.owners[port]];
-        let visited = owner.visit((port, state, function), |(port, state, function), worker| {
+        let visit = (PortId::new(port), state, function);
+        let visited = self.visit_all(visit, |(port, state, function), worker| {
             let now = worker.now();
-            if let Some((_, outlet)) = worker.outlets().find(|(own, _)| own == port) {
-                function(state, outlet, now);
+            if let Some(stage) = worker.tx_stage(*port) {
+                function(state, stage, now);
             }
         });
         visited.map(drop)
+    }
+
+    fn shaping(&self, port: PortId) -> MutexGuard<'_, Shaping> {
+        self.shapings[port].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Every worker but a port's owner.
+    fn others(&self, port: PortId) -> impl Iterator<Item = WorkerId> {
+        self.mailboxes.keys().filter(move |&worker| worker != self.layouts[port].owner)
+    }
+
+    /// Has `worker` run `function` on `state`, with a port that it has a stage for.
+    fn step<T: Send + 'static>(
+        &self,
+        worker: WorkerId,
+        port: PortId,
+        state: T,
+        function: fn(&mut T, Part<'_>),
+    ) -> Result<T, Error> {
+        let visit = (port, state, function);
+        let done = self.mailboxes[worker].insist(visit, |(port, state, function), worker| {
+            function(state, Part { worker, port: *port });
+        });
+        done.map(|(_, state, _)| state)
+    }
+
+    /// Puts `stages` in the place of those of a port that `was_split` or not. They were made, and
+    /// the old ones are freed, on the calling thread.
+    fn install(&self, port: PortId, was_split: bool, mut stages: Vec<Stage>) -> Result<(), Error> {
+        let Layout { owner, .. } = self.layouts[port];
+        let Some(own) = stages.pop() else { return Ok(()) };
+        match (was_split, !stages.is_empty()) {
+            (true, false) => return self.unite(port, own),
+            (false, true) => return self.divide(port, own, stages),
+            _ => {}
+        }
+        for (worker, stage) in self.others(port).zip(stages).chain([(owner, own)]) {
+            self.step(worker, port, stage, |fresh, mut part| part.reconfigure(fresh))?;
+        }
+        Ok(())
+    }
+
+    /// From one owner to a part for each worker.
+    fn divide(&self, port: PortId, own: Stage, others: Vec<Stage>) -> Result<(), Error> {
+        for (worker, stage) in self.others(port).zip(others) {
+            self.step(worker, port, stage, |fresh, mut part| {
+                part.reconfigure(fresh);
+                part.stage().wait_for_owner();
+                part.hand_to(None);
+            })?;
+        }
+        let cleared = self.step(self.layouts[port].owner, port, own, |fresh, mut part| {
+            part.worker.catch_up();
+            part.reconfigure(fresh);
+            part.stage().start_clearing();
+        });
+        cleared.map(drop)
+    }
+
+    /// From a part for each worker to one owner. It gets their packets before any that follow.
+    fn unite(&self, port: PortId, mut whole: Stage) -> Result<(), Error> {
+        let owner = self.layouts[port].owner;
+        let unused = self.others(port).map(|_| unused_stage()).collect::<Result<Vec<_>, _>>()?;
+        let _moving = self.moving.write();
+        let own = self.step(owner, port, 0, |most, mut part| {
+            part.worker.output().is_inbox_paused = true;
+            let egress = &part.stage().egress;
+            *most = egress.link().slots().max(egress.backlog().packets as usize);
+        })?;
+        let mut adopted = Vec::new();
+        for (worker, unused) in self.others(port).zip(unused) {
+            let room = self
+                .step(worker, port, 0, |room, mut part| *room = part.stage().egress.capacity())?;
+            adopted.reserve(room);
+            let state = (adopted, unused, owner);
+            (adopted, ..) =
+                self.step(worker, port, state, |(adopted, unused, owner), mut part| {
+                    part.stage().egress.flush(|packet| adopted.push(packet));
+                    part.reconfigure(unused);
+                    part.stage().end_handover();
+                    part.hand_to(Some(*owner));
+                })?;
+            let deadline = Instant::now() + DEVICE_TIMEOUT;
+            let is_sent =
+                |sent: &mut bool, mut part: Part<'_>| *sent = part.stage().has_nothing_due();
+            while !self.step(worker, port, false, is_sent)? && Instant::now() < deadline {}
+        }
+        whole.adopt(adopted, own);
+        let resumed = self.step(owner, port, whole, |fresh, mut part| {
+            part.reconfigure(fresh);
+            part.stage().end_handover();
+            part.worker.output().is_inbox_paused = false;
+        });
+        resumed.map(drop)
+    }
+
+    /// The port has one owner.
+    fn rekey(&self, port: PortId, hasher: FlowHasher) -> Result<(), Error> {
+        for mailbox in &self.mailboxes {
+            mailbox.insist((port, hasher), |&mut (port, hasher), worker| {
+                worker.interfaces_of(port).for_each(|interface| interface.hasher = hasher);
+            })?;
+        }
+        self.mailboxes[self.layouts[port].owner].insist((), |(), worker| worker.catch_up())
+    }
+}
+
+/// A worker, and a port on which it has a TX queue.
+struct Part<'a> {
+    worker: &'a mut Worker,
+    port: PortId,
+}
+
+impl Part<'_> {
+    fn stage(&mut self) -> &mut TxStage {
+        self.worker.tx_stage(self.port).expect("only a worker with a TX queue is given a stage")
+    }
+
+    fn reconfigure(&mut self, fresh: &mut Stage) {
+        let now = self.worker.now();
+        self.stage().egress.reconfigure(fresh, now);
+    }
+
+    fn hand_to(&mut self, owner: Option<WorkerId>) {
+        self.worker.output().ports[self.port].owner = owner;
     }
 }

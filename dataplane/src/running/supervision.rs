@@ -36,7 +36,7 @@ impl Dataplane {
                 for port in (0..plan.ports.len()).filter(|&port| plan.ports[port].device.is_bond())
                 {
                     // A worker that misses this round sends them in the next.
-                    let _ = self.visit_outlet(port, (), |(), outlet, _| outlet.send_lacp());
+                    let _ = self.visit_tx_stages(port, (), |(), stage, _| stage.send_lacp());
                 }
             }
             Ok(())

@@ -14,7 +14,7 @@ use crate::{Error, Plan};
 /// A limit in bytes needs fewer buffers when they are larger; this is the size that it assumes.
 const ORDINARY_ROOM: usize = 2048;
 /// Short of memory, queues shrink to this and no further.
-const FEWEST_SLOTS: usize = 1024;
+const MIN_SLOTS: usize = 1024;
 /// Each queue has this many ordinary buffers at least, so that a reload can raise its rate or its
 /// limit. They hold 100 ms of full-size frames at 2 Gbit/s.
 const HEADROOM_SLOTS: usize = 16 * 1024;
@@ -32,6 +32,7 @@ pub(super) struct Demand {
     needed_slots: Vec<usize>,
     /// Buffers in the workers' hands and caches, and on the way to and from Linux.
     in_workers: usize,
+    workers: usize,
     huge_pages: bool,
 }
 
@@ -58,7 +59,7 @@ impl Plan {
         let demand = Demand::of(self, &[]);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
         let shortest: Vec<_> =
-            demand.needed_slots.iter().map(|&slots| slots.min(FEWEST_SLOTS)).collect();
+            demand.needed_slots.iter().map(|&slots| slots.min(MIN_SLOTS)).collect();
         let least = demand.buffers(in_devices, &shortest) * usize::from(demand.shape.frame_room);
         let pool =
             demand.buffers(in_devices, &demand.queue_slots) * demand.shape.bytes(demand.huge_pages);
@@ -85,8 +86,9 @@ impl Demand {
                 port.egress.link(Medium::Ethernet(Rate(speed.max(ASSUMED_SPEED.0)))).slots();
             match port.egress.limit {
                 Some(aqm::Amount::Packets(_)) => slots,
-                _ => (slots * ORDINARY_ROOM / usize::from(frame_room))
-                    .max(slots.min(16 * FEWEST_SLOTS)),
+                _ => {
+                    (slots * ORDINARY_ROOM / usize::from(frame_room)).max(slots.min(16 * MIN_SLOTS))
+                }
             }
         };
         let headroom = HEADROOM_SLOTS * ORDINARY_ROOM / usize::from(frame_room);
@@ -100,17 +102,20 @@ impl Demand {
             in_devices: plan.ports.iter().map(in_device).collect(),
             queue_slots: needed_slots.iter().map(|&slots| slots.max(headroom)).collect(),
             needed_slots,
-            // The starting thread and the supervisor have caches too. Frames cross between workers unsorted and again sorted.
+            // The starting thread and the supervisor have caches too.
+            // A frame can cross between workers as it is spread, and again to its owner.
             in_workers: (workers + 2) * (Pool::HELD_PER_CORE + BURST)
-                + 2 * Exchange::<Mbuf>::most_in_transit(workers)
+                + 2 * Exchange::<Mbuf>::max_in_transit(workers)
                 + if plan.has_twins { Rings::buffers(workers) } else { 0 },
+            workers,
             huge_pages: plan.needs_huge_pages(),
         }
     }
 
     /// Any pool's buffers can end up in any queue, so each covers them all, and its own `devices`.
     fn buffers(&self, devices: usize, queue_slots: &[usize]) -> usize {
-        devices + self.in_workers + queue_slots.iter().sum::<usize>()
+        let held = |&slots: &usize| aqm::Link::max_held(slots, self.workers);
+        devices + self.in_workers + queue_slots.iter().map(held).sum::<usize>()
     }
 
     /// The memory for one pool that serves every port.
@@ -162,12 +167,12 @@ impl Demand {
                 Err(_) if queue_slots.iter().gt(&self.needed_slots) => {
                     queue_slots.clone_from(&self.needed_slots);
                 }
-                Err(why) if longest <= FEWEST_SLOTS => {
+                Err(why) if longest <= MIN_SLOTS => {
                     return Err(self.shortage("packet buffers", &why));
                 }
                 Err(_) => queue_slots
                     .iter_mut()
-                    .for_each(|slots| *slots = (*slots).min((longest / 2).max(FEWEST_SLOTS))),
+                    .for_each(|slots| *slots = (*slots).min((longest / 2).max(MIN_SLOTS))),
             }
         };
         let is_short =

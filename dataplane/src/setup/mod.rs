@@ -3,6 +3,7 @@
 mod devices;
 mod drivers;
 mod eal_args;
+mod layout;
 mod memory;
 mod pcap;
 
@@ -10,17 +11,20 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aqm::{Egress, Medium, Rate};
+use aqm::Rate;
+use typed_index_collections::TiVec;
 
 pub use self::devices::try_devices;
 use self::devices::{Devices, link_speed};
-use crate::dpdk::{self, BURST, Clock, Eal, Pool};
-use crate::forward::{Forwarder, InterfaceFacts, Sorted};
+pub(crate) use self::layout::{Layout, Stage, unused_stage};
+use crate::dpdk::{self, Clock, Eal, Pool, TxQueue};
+use crate::forward::{Forwarder, InterfaceState};
+use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
 use crate::slow::{Gate, Rings};
 use crate::wire::flow::FlowHasher;
-use crate::worker::{Assignment, Exchange, Inlet, Mailbox, Outlet, Source};
-use crate::{Error, Interface, Plan, Port, Role, Table};
+use crate::worker::{Assignment, Destination, Exchange, Mailbox, Output, RxStage, Source, TxStage};
+use crate::{Error, Interface, Plan, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
 pub(crate) const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
@@ -33,13 +37,16 @@ pub(crate) struct Setup {
     pub(crate) devices: Vec<Arc<dpdk::Port>>,
     pub(crate) interfaces: Watch,
     /// The most buffers that the drivers are known to keep when they close.
-    pub(crate) forfeit: usize,
-    pub(crate) queue_slots: Vec<usize>,
+    pub(crate) kept_at_close: usize,
+    pub(crate) layouts: TiVec<PortId, Layout>,
+    /// Each port's link speed.
+    pub(crate) speeds: Vec<Rate>,
+    /// Keys the flow hash of every port.
+    pub(crate) flow_seed: u64,
     pub(crate) table: Table,
     /// Set if there are twins.
     pub(crate) rings: Option<Arc<Rings>>,
-    /// One for each worker.
-    pub(crate) assignments: Vec<Assignment>,
+    pub(crate) assignments: TiVec<WorkerId, Assignment>,
 }
 
 /// A seed from the operating system, so that no sender can aim at another's flow.
@@ -58,84 +65,104 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
         )
     })?;
     let hasher = || FlowHasher::outer(secret_seed());
-    let (facts, pool) = (interface_facts(plan, &devices), memory.pools[0].clone());
-    let forwarder = Forwarder::new(plan, facts, table.reader(), hasher(), pool);
+    let flow_seed = secret_seed();
+    let (states, pool) = (interface_states(plan, &devices, flow_seed), memory.pools[0].clone());
+    let forwarder = Forwarder::new(plan, states, table.reader(), hasher(), pool);
     let rings = plan.has_twins.then(|| Rings::new(plan.workers.len(), hasher()));
     let clock = Clock::new(&eal);
     let mut assignments = assignments(plan, &forwarder, rings.as_ref(), clock);
+    let (mut layouts, mut speeds) = (TiVec::new(), Vec::new());
     let link_deadline = Instant::now() + LINK_WAIT;
-    for (index, (rx, mut tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
-        let port = &plan.ports[index];
-        let medium = Medium::Ethernet(link_speed(port, &devices[index], link_deadline));
-        let buffers = memory.queue_slots[index];
-        let egress =
-            Egress::with_buffers(&port.egress, medium, buffers, secret_seed(), clock.now())
-                .map_err(|invalid| Error::from(invalid).on_port(&port.name))?;
-        let owner = assignments[0].owners[index];
-        assignments[owner].outlets[index] = Some(Outlet::new(egress, tx.swap_remove(0)));
+    for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
+        let (id, port) = (PortId::new(index), &plan.ports[index]);
+        let layout = Layout::new(plan, id, tx.len(), memory.queue_slots[index]);
+        let speed = link_speed(port, &devices[index], link_deadline);
+        let stages = layout.stages(&port.egress, speed, clock.now());
+        let stages = stages.map_err(|invalid| Error::from(invalid).on_port(&port.name))?;
+        assign_tx(layout, stages, tx, &mut assignments)?;
         let sources = Source::all(rx, interfaces.of(index), memory.pool_of(index))?;
-        assign_inlets(index, sources, &mut assignments);
+        for (queue, source) in sources.into_iter().enumerate() {
+            assignments[layout::poller(plan, id, queue)].rx.push(RxStage::new(id, source));
+        }
+        layouts.push(layout);
+        speeds.push(speed);
     }
     Ok(Setup {
         eal,
         pools: memory.pools,
         devices,
         interfaces,
-        forfeit: kept_at_close,
-        queue_slots: memory.queue_slots,
+        kept_at_close,
+        layouts,
+        speeds,
+        flow_seed,
         table,
         rings,
         assignments,
     })
 }
 
-fn interface_facts(plan: &Plan, devices: &[Arc<dpdk::Port>]) -> Vec<InterfaceFacts> {
-    let hasher = |port: &Port| FlowHasher::new(port.egress.flow_key(), secret_seed());
-    let hashers: Vec<_> = plan.ports.iter().map(hasher).collect();
-    let facts = |Interface { port, vlan, mtu, .. }| InterfaceFacts {
+fn interface_states(
+    plan: &Plan,
+    devices: &[Arc<dpdk::Port>],
+    flow_seed: u64,
+) -> TiVec<InterfaceId, InterfaceState> {
+    let state = |Interface { port, vlan, mtu, .. }| InterfaceState {
         mac: devices[port].mac(),
+        extra_macs: Vec::new(),
         mtu: mtu.into(),
         ip_mtu: mtu.into(),
-        peer: if let Role::Bridge { peer } = plan.ports[port].role { Some(peer) } else { None },
-        hasher: hashers[port],
-        port,
+        peer: if let Role::Bridge { peer } = plan.ports[port].role {
+            Some(peer.into())
+        } else {
+            None
+        },
+        hasher: FlowHasher::new(plan.ports[port].egress.flow_key(), flow_seed),
+        port: port.into(),
         vlan,
-        enabled: true,
+        is_enabled: true,
     };
-    Interface::all(&plan.ports).into_iter().map(facts).collect()
+    Interface::all(&plan.ports).into_iter().map(state).collect()
 }
 
-/// Each worker's assignment, as yet without queues. Ports are dealt to their owners in turn.
+/// Each worker's assignment, as yet without ports.
 fn assignments(
     plan: &Plan,
     forwarder: &Forwarder,
     rings: Option<&Arc<Rings>>,
     clock: Clock,
-) -> Vec<Assignment> {
-    let workers = plan.workers.len();
-    let assignment = |(worker, (unsorted, sorted))| Assignment {
+) -> TiVec<WorkerId, Assignment> {
+    let assignment = |(worker, (spread, classified))| Assignment {
         clock,
         forwarder: forwarder.clone(),
         gate: rings.map(|rings| Gate::new(rings.clone(), worker, plan.ports.len())),
-        inlets: Vec::new(),
-        outlets: plan.ports.iter().map(|_| None).collect(),
-        owners: (0..plan.ports.len()).map(|port| port % workers).collect(),
-        unsorted,
-        sorted,
+        rx: Vec::new(),
+        spread,
+        output: Output::new(classified),
         mailbox: Mailbox::new(),
         sleep_when_idle: plan.sleep_when_idle,
     };
-    let sorted = Exchange::between(workers, Sorted::MOST_PER_PORT);
-    Exchange::between(workers, BURST).into_iter().zip(sorted).enumerate().map(assignment).collect()
+    let [spread, classified] = [(); 2].map(|()| Exchange::between(plan.workers.len()));
+    spread.into_iter().zip(classified).enumerate().map(assignment).collect()
 }
 
-fn assign_inlets(port: usize, queues: Vec<Source>, assignments: &mut [Assignment]) {
-    let (workers, alone) = (assignments.len(), queues.len() == 1);
-    for (index, queue) in queues.into_iter().enumerate() {
-        let mut inlet = Inlet::new(port, queue);
-        if alone && workers > 1 {
-            inlet = inlet.spread(FlowHasher::outer(secret_seed()), workers);
-        }
-        assignments[(port + index) % workers].inlets.push(inlet);
+/// Gives every worker its way to the next port.
+fn assign_tx(
+    layout: Layout,
+    mut stages: Vec<Stage>,
+    mut queues: Vec<TxQueue>,
+    assignments: &mut TiVec<WorkerId, Assignment>,
+) -> Result<(), Error> {
+    let (is_split, is_clearing) = (stages.len() > 1, Arc::default());
+    queues.truncate(layout.senders);
+    for (worker, assignment) in assignments.iter_mut_enumerated() {
+        let is_in_use = is_split || worker == layout.owner;
+        let egress = stages.pop_if(|_| is_in_use).map_or_else(unused_stage, Ok)?;
+        let queue = queues.pop_if(|_| is_in_use || layout.senders > 1);
+        assignment.output.add_port(Destination {
+            stage: queue.map(|queue| TxStage::new(egress, queue, Arc::clone(&is_clearing))),
+            owner: (!is_in_use).then_some(layout.owner),
+        });
     }
+    Ok(())
 }

@@ -12,7 +12,6 @@ use aqm::Nanos;
 use crossbeam::queue::ArrayQueue;
 
 use self::class::{Class, Sorter};
-pub(crate) use self::limit::Bucket;
 use self::limit::Limiter;
 pub(crate) use self::taps::Taps;
 use crate::DropReason;
@@ -89,7 +88,10 @@ impl Gate {
             }
         };
         let refused = if self.limiters[port][class as usize].admits(sender, now) {
-            self.rings.to_linux[class as usize].push((mbuf, interface)).err().map(|(mbuf, _)| mbuf)
+            self.rings.to_linux[class as usize]
+                .push((mbuf, interface.index()))
+                .err()
+                .map(|(mbuf, _)| mbuf)
         } else {
             Some(mbuf)
         };

@@ -43,6 +43,13 @@ pub(crate) struct Trie {
 }
 
 impl Trie {
+    #[inline(always)]
+    pub(crate) fn lookup_one<const N: usize>(&self, address: [u8; N]) -> u32 {
+        let mut hop = [0];
+        self.lookup(&[address], &mut hop);
+        hop[0]
+    }
+
     /// The hop of each address, of three bytes or more. No match gives hop 0.
     #[inline(always)]
     pub(crate) fn lookup<const N: usize>(&self, addresses: &[[u8; N]], hops: &mut [u32]) {

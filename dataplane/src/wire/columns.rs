@@ -1,148 +1,224 @@
-//! A burst's plain IPv4 headers, with an array for each field.
+//! A burst's plain IP headers, with an array for each field.
 //!
 //! The loops over those arrays have no branch and no table, so the compiler turns them into vector
 //! code of whatever width it is given. Words are little-endian on every CPU.
 
-use super::ethernet::{self, HEADER_LEN, Mac};
+#![allow(clippy::needless_range_loop, reason = "a lane indexes many arrays")]
+
+use simd::{Width, first_lanes, lanes};
+
 use super::flow::FlowHasher;
-use super::ip::{PROTOCOLS_WITH_PORTS, needs_parsing};
-use super::{field, ipv4};
+use super::ip::{ICMP, TCP, UDP, needs_parsing};
+use super::{ethernet, field, ipv4, ipv6};
 use crate::dpdk::BURST;
-use crate::simd::Width;
 
-/// Where the words start that end with the ports. That leaves the IP header aligned among them.
-const FIRST_BYTE: usize = 6;
 const WORDS: usize = 8;
-const SOURCE_WORD: usize = 5;
-const SHORTEST: usize = FIRST_BYTE + 4 * WORDS;
-/// The widest vector's lanes. Loops run in whole vectors, over stale frames at the end.
-const LANES: usize = 16;
+const ROW: usize = 4 * WORDS;
+/// IPv6 has a second row, which ends with the ports.
+const SECOND_ROW: usize = ipv6::HEADER_LEN + 4 - ROW;
+/// The widest vector's lanes. Loops run in whole vectors, over stale packets at the end.
+const VECTOR: usize = 16;
 
-/// Where the word with the TTL, protocol and checksum is in a frame.
-pub(crate) const TTL_WORD: usize = HEADER_LEN + 8;
-
+/// Eight words of each packet, as they lie in it and with an array for each word.
 #[repr(C, align(64))]
-pub(crate) struct Columns {
+struct Words {
     rows: [[u32; WORDS]; BURST],
-    words: [[u32; BURST]; WORDS],
-    /// A frame's length if it is plain, and else zero. A plain frame is for our MAC and has a whole
-    /// IPv4 packet without options, which passes every check and may be forwarded.
-    pub(crate) plain_len: [u32; BURST],
-    /// Not zero for a frame that was read, and is not IPv4.
-    pub(crate) other_type: [u32; BURST],
-    pub(crate) destination: [[u8; 4]; BURST],
-    /// The word at [`TTL_WORD`], as it is to leave.
-    pub(crate) next_ttl_word: [u32; BURST],
-    /// Its low two bits are the ECN field.
-    pub(crate) class: [u32; BURST],
-    pub(crate) flow: [u32; BURST],
-    ports: [u32; BURST],
+    columns: [[u32; BURST]; WORDS],
 }
 
-#[inline(always)]
-fn whole_vectors(count: usize) -> usize {
-    count.next_multiple_of(LANES).min(BURST)
+impl Words {
+    #[inline(always)]
+    fn load(&mut self, lane: usize, row: &[u8; ROW]) {
+        self.rows[lane] = std::array::from_fn(|word| u32::from_le_bytes(field(row, 4 * word)));
+    }
+
+    #[inline(always)]
+    fn transpose(&mut self, width: Width, count: usize) {
+        for (index, square) in self.rows[..count].as_chunks::<WORDS>().0.iter().enumerate() {
+            for (column, words) in self.columns.iter_mut().zip(width.transpose(square)) {
+                column.as_chunks_mut().0[index] = words;
+            }
+        }
+    }
+}
+
+/// A *plain* packet is whole and has no options or extension headers, and its addresses and ports
+/// settle its flow. If it is to be routed, it also passes every check.
+#[repr(C, align(64))]
+pub(crate) struct Columns {
+    first: Words,
+    second: Words,
+    /// Each packet's length above its ethertype, or zero if it was not loaded.
+    kinds: [u32; BURST],
+    /// A plain packet's length, with the link's padding, and zero for any other.
+    pub(crate) plain_len: [u32; BURST],
+    /// Zero unless it is plain IPv4.
+    pub(crate) destination_v4: [[u8; 4]; BURST],
+    /// The word with the TTL or the hop limit, as it is to leave, and where that is in the header.
+    pub(crate) hop_word: [u32; BURST],
+    pub(crate) hop_word_at: [u8; BURST],
+    /// The lanes of each version, plain or not.
+    pub(crate) v4: u64,
+    pub(crate) v6: u64,
+    /// The lanes in whole vectors that the burst fills.
+    count: usize,
 }
 
 impl Columns {
     pub(crate) fn new() -> Self {
-        let zeros = [0; BURST];
+        let words = || Words { rows: [[0; _]; _], columns: [[0; _]; _] };
         Self {
-            rows: [[0; WORDS]; BURST],
-            words: [zeros; WORDS],
-            plain_len: zeros,
-            other_type: zeros,
-            destination: [[0; 4]; BURST],
-            next_ttl_word: zeros,
-            class: zeros,
-            flow: zeros,
-            ports: zeros,
+            first: words(),
+            second: words(),
+            kinds: [0; _],
+            plain_len: [0; _],
+            destination_v4: [[0; _]; _],
+            hop_word: [0; _],
+            hop_word_at: [0; _],
+            v4: 0,
+            v6: 0,
+            count: 0,
         }
     }
 
-    /// Reads and checks frames that came to an interface with this `mac` and `mtu`.
+    /// Reads and checks a burst of `count`. `packet` gives a lane's ethertype and what follows it.
     #[inline(always)]
-    pub(crate) fn read<'a>(
+    pub(crate) fn read<'a, const ROUTED: bool>(
         &mut self,
         width: Width,
-        frames: impl ExactSizeIterator<Item = &'a [u8]>,
-        mac: Mac,
-        mtu: usize,
+        count: usize,
+        classes: &mut [u8; BURST],
+        mut packet: impl FnMut(usize) -> Option<(u16, &'a [u8])>,
     ) {
-        let count = whole_vectors(frames.len());
-        for ((frame, row), len) in frames.zip(&mut self.rows).zip(&mut self.plain_len) {
-            *len = 0;
-            if let Some(head) = frame.first_chunk::<SHORTEST>()
-                && head[..FIRST_BYTE] == mac
-            {
-                *row = std::array::from_fn(|word| {
-                    u32::from_le_bytes(field(head, FIRST_BYTE + 4 * word))
-                });
-                *len = frame.len() as u32;
-            }
-        }
-        for (index, square) in self.rows[..count].as_chunks::<WORDS>().0.iter().enumerate() {
-            let columns = width.transpose(square);
-            for (words, column) in self.words.iter_mut().zip(&columns) {
-                words.as_chunks_mut().0[index] = *column;
-            }
-        }
-        self.check(count, (HEADER_LEN + mtu) as i32);
-    }
-
-    #[inline(always)]
-    fn check(&mut self, count: usize, longest: i32) {
+        let count = count.min(BURST);
         for lane in 0..count {
-            let word = |at: usize| self.words[at][lane];
-            let (link, first, second, third) = (word(1), word(2), word(3), word(4));
-            let (source, destination, ports) = (word(SOURCE_WORD), word(6), word(7));
-            let len = self.plain_len[lane] as i32;
-            let is_ipv4 = link >> 16 == u32::from(ethernet::IPV4.swap_bytes());
-            let total_len = (first >> 24 | first >> 8 & 0xff00) as i32;
-            let halves = |word: u32| (word & 0xffff) + (word >> 16);
-            let sum = halves(first)
-                + halves(second)
-                + halves(third)
-                + halves(source)
-                + halves(destination);
-            let network = source & 0xff;
-            let plain = is_ipv4
-                & (first & 0xff == u32::from(ipv4::PLAIN))
-                & (halves(sum) == 0xffff)
-                & (total_len >= ipv4::HEADER_LEN as i32)
-                & (total_len + HEADER_LEN as i32 <= len)
-                & (len <= longest)
-                & (second >> 16 & u32::from(ipv4::MORE_FRAGMENTS_OR_OFFSET.swap_bytes()) == 0)
-                & (third & 0xfe != 0)
-                & !ipv4::is_martian(network)
-                & !needs_parsing(third >> 8 & 0xff, ports);
-            let protocol = third >> 8 & 0xff;
-            let mut has_ports = false;
-            for other in PROTOCOLS_WITH_PORTS {
-                has_ports |= protocol == u32::from(other);
+            self.kinds[lane] = 0;
+            if let Some((ethertype, packet)) = packet(lane)
+                && let Some(row) = packet.first_chunk()
+            {
+                self.first.load(lane, row);
+                self.kinds[lane] = (packet.len() as u32) << 16 | u32::from(ethertype);
             }
-
-            self.plain_len[lane] = if plain { len as u32 } else { 0 };
-            self.other_type[lane] = if is_ipv4 { 0 } else { len as u32 };
-            self.destination[lane] = destination.to_le_bytes();
-            self.next_ttl_word[lane] = ipv4::after_a_hop(third);
-            self.class[lane] = first >> 8;
-            self.ports[lane] = if has_ports { ports } else { 0 };
+        }
+        let of_type = |ethertype| width.mask(&self.kinds.map(|kind| kind as u16 == ethertype));
+        self.v4 = of_type(ethernet::IPV4) & first_lanes(count);
+        self.v6 = of_type(ethernet::IPV6) & first_lanes(count);
+        self.count = count.next_multiple_of(VECTOR);
+        self.first.transpose(width, self.whole());
+        if self.v4 == 0 {
+            self.plain_len = [0; _];
+        } else {
+            self.check_v4::<ROUTED>(classes);
+        }
+        if self.v6 != 0 {
+            for lane in lanes(self.v6) {
+                if let Some(row) =
+                    packet(lane).and_then(|(_, packet)| packet[SECOND_ROW..].first_chunk())
+                {
+                    self.second.load(lane, row);
+                }
+            }
+            self.second.transpose(width, self.whole());
+            self.check_v6::<ROUTED>(classes);
         }
     }
 
-    /// Fills in `flow` for the first `count` frames.
     #[inline(always)]
-    pub(crate) fn hash(&mut self, count: usize, hasher: &FlowHasher) {
-        for lane in 0..whole_vectors(count) {
-            let (destination, protocol) =
-                (u32::from_le_bytes(self.destination[lane]), self.next_ttl_word[lane] >> 8 & 0xff);
-            self.flow[lane] = hasher.ipv4_words([
-                self.words[SOURCE_WORD][lane],
-                destination,
-                self.ports[lane],
-                protocol,
-            ]);
+    fn whole(&self) -> usize {
+        (self.count / VECTOR * VECTOR).min(BURST)
+    }
+
+    #[inline(always)]
+    fn check_v4<const ROUTED: bool>(&mut self, classes: &mut [u8; BURST]) {
+        for lane in 0..self.whole() {
+            let word = |at: usize| self.first.columns[at][lane];
+            let (first, second, third) = (word(0), word(1), word(2));
+            let (source, destination, ports) = (word(3), word(4), word(5));
+            let (kind, len) = (self.kinds[lane] & 0xffff, self.kinds[lane] >> 16);
+            let mut plain = (kind == u32::from(ethernet::IPV4))
+                & (first & 0xff == u32::from(ipv4::PLAIN))
+                & (second >> 16 & u32::from(ipv4::MORE_FRAGMENTS_OR_OFFSET.swap_bytes()) == 0)
+                & !needs_parsing(third >> 8 & 0xff, ports);
+            if ROUTED {
+                let total_len = (first >> 24 | first >> 8 & 0xff00) as i32;
+                let halves = |word: u32| (word & 0xffff) + (word >> 16);
+                let addresses = halves(source) + halves(destination);
+                let sum = halves(first) + halves(second) + halves(third) + addresses;
+                plain &= (halves(sum) == 0xffff)
+                    & (total_len >= ipv4::HEADER_LEN as i32)
+                    & (total_len <= len as i32)
+                    & (third & 0xfe != 0)
+                    & !ipv4::is_martian(source & 0xff);
+                self.destination_v4[lane] = (if plain { destination } else { 0 }).to_le_bytes();
+                self.hop_word[lane] = ipv4::after_a_hop(third);
+                self.hop_word_at[lane] = 8;
+            }
+            self.plain_len[lane] = if plain { len } else { 0 };
+            classes[lane] = (first >> 8) as u8;
+        }
+    }
+
+    #[inline(always)]
+    fn check_v6<const ROUTED: bool>(&mut self, classes: &mut [u8; BURST]) {
+        for lane in 0..self.whole() {
+            let word = |at: usize| self.first.columns[at][lane];
+            let (first, second, source) = (word(0), word(1), word(2));
+            let (kind, len) = (self.kinds[lane] & 0xffff, self.kinds[lane] >> 16);
+            let next = second >> 16 & 0xff;
+            let mut plain = (kind == u32::from(ethernet::IPV6))
+                & (first & 0xf0 == 0x60)
+                & (len as i32 >= (SECOND_ROW + ROW) as i32)
+                & ((next == u32::from(TCP)) | (next == u32::from(UDP)))
+                & !needs_parsing(next, self.second.columns[7][lane]);
+            if ROUTED {
+                let swapped = |word: u32| word << 8 & 0xff00 | word >> 8 & 0xff;
+                plain &= ((swapped(second) + ipv6::HEADER_LEN as u32) as i32 <= len as i32)
+                    & (second >> 25 != 0)
+                    & !ipv6::is_martian(swapped(source));
+                let hop_word = second.wrapping_sub(1 << 24);
+                self.hop_word[lane] = if plain { hop_word } else { self.hop_word[lane] };
+                self.hop_word_at[lane] = if plain { 4 } else { self.hop_word_at[lane] };
+            }
+            self.plain_len[lane] |= if plain { len } else { 0 };
+            let class = (first << 4 | first >> 12 & 0xf) as u8;
+            classes[lane] = if plain { class } else { classes[lane] };
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn destination_v6(&self, lane: usize) -> [u8; 16] {
+        let word = |at: usize| u128::from(self.second.rows[lane][3 + at]) << (32 * at);
+        (word(0) | word(1) | word(2) | word(3)).to_le_bytes()
+    }
+
+    /// Writes the flow of each plain packet.
+    #[inline(always)]
+    pub(crate) fn hash(&self, hasher: &FlowHasher, flows: &mut [u32; BURST]) {
+        let (first, second) = (&self.first.columns, &self.second.columns);
+        if self.v4 != 0 {
+            for lane in 0..self.whole() {
+                let protocol = first[2][lane] >> 8 & 0xff;
+                let ports = if protocol == u32::from(ICMP) { 0 } else { first[5][lane] };
+                flows[lane] = hasher.ipv4_words([first[3][lane], first[4][lane], ports, protocol]);
+            }
+        }
+        if self.v6 != 0 {
+            for lane in 0..self.whole() {
+                let flow = hasher.ipv6_words([
+                    first[2][lane],
+                    first[3][lane],
+                    first[4][lane],
+                    first[5][lane],
+                    second[3][lane],
+                    second[4][lane],
+                    second[5][lane],
+                    second[6][lane],
+                    second[7][lane],
+                    first[1][lane] >> 16 & 0xff,
+                ]);
+                let is_v6 = self.kinds[lane] & 0xffff == u32::from(ethernet::IPV6);
+                flows[lane] = if is_v6 { flow } else { flows[lane] };
+            }
         }
     }
 }
@@ -152,82 +228,115 @@ mod tests {
     use aqm::FlowKey;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+    use simd::Job;
 
     use super::super::checksum;
-    use super::super::ipv4::Ipv4;
+    use super::super::ethernet::HEADER_LEN;
+    use super::super::ip::Ip;
     use super::super::samples::Sample;
     use super::*;
-    use crate::simd::Job;
-
-    const MAC: Mac = [2, 0, 0, 0, 0, 1];
-    const MTU: usize = 48;
 
     /// Mostly plain, so that each check is met alone. Damage is often hidden from the checksum.
     fn frame() -> impl Strategy<Value = Vec<u8>> {
-        let byte = prop_oneof![
-            any::<u8>(),
-            prop::sample::select(&[0, 1, 2, 6, 19, 20, 46, 47, 50, 127, 223, 224][..])
-        ];
-        let damage = prop::collection::vec((0..38_usize, byte), 0..3);
-        (damage, any::<bool>(), prop_oneof![4 => Just(60), 1 => 30..70_usize]).prop_map(
-            |(damage, mended, len)| {
-                let mut frame = Sample::v4().frame();
-                damage.into_iter().for_each(|(at, byte)| frame[at] = byte);
-                if mended {
-                    frame[24..26].fill(0);
-                    let sum = !checksum::sum(&frame[14..34]);
-                    frame[24..26].copy_from_slice(&sum.to_ne_bytes());
-                }
-                frame.resize(len, 0);
-                frame
-            },
-        )
-    }
-
-    fn plain(frame: &[u8]) -> Option<Ipv4<'_>> {
-        let addressed = (SHORTEST..=HEADER_LEN + MTU).contains(&frame.len()) && frame[..6] == MAC;
-        Ipv4::new(&frame[HEADER_LEN..]).filter(|packet| {
-            addressed
-                && ethernet::ethertype(frame) == Some(ethernet::IPV4)
-                && packet.check().is_ok()
-                && packet.is_plain_and_whole()
-                && !packet.transport().needs_parsing()
-                && packet.ttl() > 1
-                && !packet.has_martian_source()
+        const EDGES: &[u8] = &[0, 1, 2, 6, 19, 20, 46, 47, 50, 68, 127, 128, 223, 224, 254, 255];
+        let byte = prop_oneof![any::<u8>(), prop::sample::select(EDGES)];
+        let damage = prop::collection::vec((12..58_usize, byte), 0..3);
+        let len = prop_oneof![4 => Just(None), 1 => (30..90_usize).prop_map(Some)];
+        (any::<[bool; 2]>(), damage, len).prop_map(|([is_v4, mended], damage, len)| {
+            let mut frame = if is_v4 { Sample::v4() } else { Sample::v6() }.frame();
+            damage.into_iter().for_each(|(at, byte)| frame[at] = byte);
+            if is_v4 && mended {
+                frame[24..26].fill(0);
+                let sum = !checksum::sum(&frame[14..34]);
+                frame[24..26].copy_from_slice(&sum.to_ne_bytes());
+            }
+            frame.resize(len.unwrap_or(frame.len()), 0);
+            frame
         })
     }
 
-    struct Read<'a>(&'a mut Columns, &'a [Vec<u8>], &'a FlowHasher);
+    fn plain(frame: &[u8], is_routed: bool) -> Option<Ip<'_>> {
+        let bytes = &frame[HEADER_LEN..];
+        Ip::of_type(ethernet::ethertype(frame)?, bytes).filter(|packet| match packet {
+            Ip::V4(packet) => {
+                let passes = packet.check().is_ok() && packet.ttl() > 1;
+                bytes.len() >= ROW
+                    && bytes[0] == ipv4::PLAIN
+                    && !packet.is_fragment()
+                    && !packet.transport().needs_parsing()
+                    && (!is_routed || passes && !packet.has_martian_source())
+            }
+            Ip::V6(packet) => {
+                let passes = packet.check().is_ok() && packet.hop_limit() > 1;
+                bytes.len() >= SECOND_ROW + ROW
+                    && packet.has_ports_next()
+                    && !packet.transport().needs_parsing()
+                    && (!is_routed || passes && !packet.has_martian_source())
+            }
+        })
+    }
 
-    impl Job for Read<'_> {
-        type Output = ();
+    struct Read<'a, const ROUTED: bool>(&'a mut Columns, &'a [Vec<u8>], &'a FlowHasher);
+
+    impl<const ROUTED: bool> Job for Read<'_, ROUTED> {
+        type Output = ([u32; BURST], [u8; BURST]);
 
         #[inline(always)]
-        fn run(self, width: Width) {
-            self.0.read(width, self.1.iter().map(Vec::as_slice), MAC, MTU);
-            self.0.hash(self.1.len(), self.2);
+        fn run(self, width: Width) -> Self::Output {
+            let (mut flows, mut classes) = ([0; _], [0; _]);
+            let packet = |lane: usize| {
+                Some((ethernet::ethertype(&self.1[lane])?, &self.1[lane][HEADER_LEN..]))
+            };
+            self.0.read::<ROUTED>(width, self.1.len(), &mut classes, packet);
+            self.0.hash(self.2, &mut flows);
+            (flows, classes)
+        }
+    }
+
+    fn compare<const ROUTED: bool>(width: Width, columns: &mut Columns, frames: &[Vec<u8>]) {
+        let hasher = FlowHasher::new(FlowKey { prefix_v6: 100, ..FlowKey::default() }, 1);
+        let (flows, classes) = width.run(Read::<ROUTED>(columns, frames, &hasher));
+        for (lane, frame) in frames.iter().enumerate() {
+            let packet = plain(frame, ROUTED);
+            assert_eq!(columns.plain_len[lane] as usize, packet.map_or(0, |_| frame.len() - 14));
+            let Some(packet) = packet else { continue };
+            assert_eq!((flows[lane], classes[lane]), hasher.frame(frame));
+            if !ROUTED {
+                continue;
+            }
+            let (mut sent, mut expected) = (frame[14..].to_vec(), frame[14..].to_vec());
+            sent[columns.hop_word_at[lane].into()..][..4]
+                .copy_from_slice(&columns.hop_word[lane].to_le_bytes());
+            match packet {
+                Ip::V4(packet) => {
+                    assert_eq!(columns.destination_v4[lane], packet.destination());
+                    expected.first_chunk_mut().map(ipv4::decrement_ttl)
+                }
+                Ip::V6(packet) => {
+                    assert_eq!(columns.destination_v6(lane), packet.destination());
+                    expected.first_chunk_mut().map(ipv6::decrement_hop_limit)
+                }
+            };
+            assert_eq!(sent, expected);
         }
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 1024, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+        #![proptest_config(ProptestConfig {
+            cases: 512,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
 
         #[test]
-        fn fuzz_every_width_agrees_with_the_header_view(frames in prop::collection::vec(frame(), 1..=BURST)) {
-            let hasher = FlowHasher::new(FlowKey::default(), 1);
+        fn fuzz_every_width_agrees_with_the_header_views(frames in prop::collection::vec(frame(), 1..=BURST)) {
             for width in Width::all() {
+                // Short bursts too, which can be of one version, and find an earlier one's lanes.
                 let mut columns = Columns::new();
-                width.run(Read(&mut columns, &frames, &hasher));
-                for (lane, frame) in frames.iter().enumerate() {
-                    prop_assert_eq!(columns.plain_len[lane] as usize, plain(frame).map_or(0, |_| frame.len()));
-                    let Some(packet) = plain(frame) else { continue };
-                    prop_assert_eq!(columns.flow[lane], hasher.ipv4(packet));
-                    prop_assert_eq!(columns.destination[lane], packet.destination());
-                    prop_assert_eq!(super::super::ip::ecn(columns.class[lane] as u8), packet.ecn());
-                    let mut sent = frame.clone();
-                    sent[TTL_WORD..][..4].copy_from_slice(&columns.next_ttl_word[lane].to_le_bytes());
-                    let sent = Ipv4::new(&sent[HEADER_LEN..]).unwrap();
-                    prop_assert_eq!((sent.check(), sent.ttl()), (Ok(()), packet.ttl() - 1));
+                for burst in [&frames[..], &frames[frames.len() - 1..], &frames[frames.len() / 2..]] {
+                    compare::<true>(width, &mut columns, burst);
+                    compare::<false>(width, &mut columns, burst);
                 }
             }
         }

@@ -20,6 +20,8 @@ pub(super) const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
 
 const PPPOE_LEN: usize = 6;
+/// With PPP's protocol number.
+pub(crate) const PPPOE_OVERHEAD: usize = PPPOE_LEN + 2;
 const PPP_IPV4: u16 = 0x0021;
 const PPP_IPV6: u16 = 0x0057;
 pub(super) const LABEL_LEN: usize = 4;
@@ -55,7 +57,7 @@ pub(crate) fn write_tag(frame: &mut [u8], id: u16) {
 }
 
 /// The type behind any VLAN tags, and where that payload starts.
-#[inline]
+#[inline(always)]
 pub(crate) fn skip_tags(frame: &[u8]) -> Option<(u16, usize)> {
     let (mut kind, mut start) = (ethertype(frame)?, HEADER_LEN);
     for _ in 0..MOST_TAGS {
@@ -79,8 +81,8 @@ pub(crate) struct Network {
 }
 
 /// The type behind any VLAN tags and PPPoE header, and where that payload starts.
-#[inline]
-pub(super) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
+#[inline(always)]
+pub(crate) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
     let (kind, start) = skip_tags(frame)?;
     if kind != PPPOE_SESSION {
         return Some((kind, start));
@@ -90,7 +92,7 @@ pub(super) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
         PPP_IPV6 => IPV6,
         _ => return None,
     };
-    Some((ethertype, start + PPPOE_LEN + 2))
+    Some((ethertype, start + PPPOE_OVERHEAD))
 }
 
 /// Looks for IP behind VLAN tags, PPPoE and MPLS.

@@ -1,7 +1,5 @@
 //! What IPv4 and IPv6 have in common.
 
-use aqm::Ecn;
-
 use super::ipv4::{self, Ipv4};
 use super::ipv6::{self, Ipv6};
 use super::tunnel::{GTP_U_PORT, L2TP_PORT};
@@ -17,19 +15,13 @@ pub(crate) const DHCP_CLIENT_PORT: u16 = 68;
 /// The ECN field's value for "congestion experienced" (RFC 3168).
 pub(super) const CE: u8 = 0b11;
 
-#[inline(always)]
-pub(crate) fn ecn(field: u8) -> Ecn {
-    static STANDING: [Ecn; 4] = [Ecn::NotCapable, Ecn::Capable, Ecn::Capable, Ecn::Marked];
-    STANDING[usize::from(field & CE)]
-}
-
 /// The protocol and ports of a flow, in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Transport(pub(super) u64);
 
 /// The protocols whose first four bytes name the flow: TCP, UDP, DCCP, SCTP and UDP-Lite by their
 /// ports, and ESP by its security parameter index.
-pub(super) const PROTOCOLS_WITH_PORTS: [u8; 6] = [TCP, UDP, 33, 132, 136, ESP];
+const PROTOCOLS_WITH_PORTS: [u8; 6] = [TCP, UDP, 33, 132, 136, ESP];
 
 /// All ones for each of those.
 static PORT_MASK: [u32; 256] = {
@@ -128,10 +120,10 @@ impl<'a> Ip<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn ecn(self) -> Ecn {
+    pub(super) fn traffic_class(self) -> u8 {
         match self {
-            Self::V4(packet) => packet.ecn(),
-            Self::V6(packet) => packet.ecn(),
+            Self::V4(packet) => packet.traffic_class(),
+            Self::V6(packet) => packet.traffic_class(),
         }
     }
 }

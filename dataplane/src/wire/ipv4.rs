@@ -1,7 +1,5 @@
 //! The IPv4 header (RFC 791).
 
-use aqm::Ecn;
-
 use super::ip::{self, Transport};
 use super::{checksum, field};
 use crate::DropReason;
@@ -50,35 +48,28 @@ impl<'a> Ipv4<'a> {
         (PLAIN..=0x4f).contains(&self.header[0])
     }
 
-    /// Whether it has no options and passes [`check`](Self::check).
-    #[inline(always)]
-    pub(crate) fn is_plain_and_sound(self) -> bool {
-        self.header[0] == PLAIN && checksum::holds(self.header) && self.fits(HEADER_LEN)
-    }
-
-    /// Whether the ports, if it has any, come right behind the fixed header.
-    #[inline(always)]
-    pub(crate) fn is_plain_and_whole(self) -> bool {
-        self.header[0] == PLAIN && !self.is_fragment()
-    }
-
     #[inline(always)]
     fn fits(self, header_len: usize) -> bool {
         (header_len..=self.packet.len()).contains(&self.total_len())
     }
 
     #[inline(always)]
-    fn is_fragment(self) -> bool {
+    pub(super) fn is_fragment(self) -> bool {
         u16::from_be_bytes(field(self.header, FRAGMENT)) & MORE_FRAGMENTS_OR_OFFSET != 0
     }
 
     /// The checks of RFC 1812, section 5.2.2.
+    #[inline]
     pub(crate) fn check(self) -> Result<(), DropReason> {
         if !self.is_ipv4() {
             return Err(DropReason::BadHeader);
         }
         let header = self.packet.get(..self.header_len()).ok_or(DropReason::Truncated)?;
-        if checksum::sum(header) != 0xffff {
+        let is_sound = match header.len() {
+            HEADER_LEN => checksum::holds(self.header),
+            _ => checksum::sum(header) == 0xffff,
+        };
+        if !is_sound {
             return Err(DropReason::BadChecksum);
         }
         if self.fits(header.len()) { Ok(()) } else { Err(DropReason::BadLength) }
@@ -95,8 +86,8 @@ impl<'a> Ipv4<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn ecn(self) -> Ecn {
-        ip::ecn(self.header[TOS])
+    pub(crate) fn traffic_class(self) -> u8 {
+        self.header[TOS]
     }
 
     #[inline(always)]

@@ -1,7 +1,5 @@
 //! The IPv6 header and its extension headers (RFC 8200).
 
-use aqm::Ecn;
-
 use super::ip::{self, TCP, Transport, UDP};
 use super::{bytes_at, field};
 use crate::DropReason;
@@ -20,6 +18,13 @@ const COMMON_EXTENSIONS: [u8; 6] = [0, 43, 60, 135, 139, 140];
 const MAX_EXTENSIONS: usize = 8;
 /// What pads the shortest packet to the shortest frame, and an FCS.
 const MAX_TRAILER: usize = 6 + 4;
+
+/// Whether a source with these first 16 bits may not leave its link: unspecified, loopback or
+/// IPv4-mapped (all in `::/16`), link-local, or multicast (RFC 4291).
+#[inline(always)]
+pub(super) fn is_martian(first: u32) -> bool {
+    (first == 0) | (first >> 8 == 0xff) | (first & 0xffc0 == 0xfe80)
+}
 
 /// An IPv6 packet whose fixed header is whole. It may end in link padding.
 #[derive(Clone, Copy)]
@@ -61,8 +66,8 @@ impl<'a> Ipv6<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn ecn(self) -> Ecn {
-        ip::ecn(self.header[1] >> 4)
+    pub(crate) fn traffic_class(self) -> u8 {
+        self.header[0] << 4 | self.header[1] >> 4
     }
 
     #[inline(always)]
@@ -75,12 +80,9 @@ impl<'a> Ipv6<'a> {
         field(self.header, DESTINATION)
     }
 
-    /// Whether the source may not leave its link: unspecified, loopback or IPv4-mapped (all in
-    /// `::/16`), link-local, or multicast (RFC 4291).
     #[inline(always)]
     pub(crate) fn has_martian_source(self) -> bool {
-        let first = u16::from_be_bytes(field(self.header, SOURCE));
-        first == 0 || first >= 0xff00 || first & 0xffc0 == 0xfe80
+        is_martian(u16::from_be_bytes(field(self.header, SOURCE)).into())
     }
 
     #[inline(always)]

@@ -3,9 +3,9 @@
 use aqm::Nanos;
 
 /// A gap shorter than this is part of the traffic.
-const PATIENCE: Nanos = Nanos::from_micros(50);
+const MIN_GAP: Nanos = Nanos::from_micros(50);
 /// Bounds what the first packet after a pause has to wait.
-const LONGEST_NAP: Nanos = Nanos::from_micros(400);
+const MAX_NAP: Nanos = Nanos::from_micros(400);
 
 pub(super) struct Idle {
     last_traffic: Nanos,
@@ -25,10 +25,9 @@ impl Idle {
     fn nap(&self, now: Nanos, next_departure: Option<Nanos>) -> Option<Nanos> {
         let quiet = now - self.last_traffic;
         // A departure that is overdue waits for its device, which spinning does not hurry.
-        let until_due =
-            next_departure.filter(|&due| due > now).map_or(LONGEST_NAP, |due| due - now);
-        (quiet >= PATIENCE && until_due >= PATIENCE)
-            .then(|| Nanos(quiet.0 / 4).min(LONGEST_NAP).min(until_due))
+        let until_due = next_departure.filter(|&due| due > now).map_or(MAX_NAP, |due| due - now);
+        (quiet >= MIN_GAP && until_due >= MIN_GAP)
+            .then(|| Nanos(quiet.0 / 4).min(MAX_NAP).min(until_due))
     }
 
     pub(super) fn rest(&self, now: Nanos, next_departure: Option<Nanos>) {
@@ -48,9 +47,9 @@ mod tests {
         let (idle, at) = (Idle::new(Nanos::ZERO), Nanos::from_micros);
         assert_eq!(idle.nap(at(10), None), None);
         assert_eq!(idle.nap(at(400), None), Some(at(100)));
-        assert_eq!(idle.nap(at(9000), None), Some(LONGEST_NAP));
+        assert_eq!(idle.nap(at(9000), None), Some(MAX_NAP));
         assert_eq!(idle.nap(at(9000), Some(at(9200))), Some(at(200)));
         assert_eq!(idle.nap(at(9000), Some(at(9010))), None);
-        assert_eq!(idle.nap(at(9000), Some(at(100))), Some(LONGEST_NAP));
+        assert_eq!(idle.nap(at(9000), Some(at(100))), Some(MAX_NAP));
     }
 }

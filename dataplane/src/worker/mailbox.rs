@@ -13,7 +13,7 @@ use super::Worker;
 use crate::Error;
 
 /// A worker that is this late has been stopped, or is stuck in a driver.
-const PATIENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_micros(50);
 
 pub(super) trait Visit: Send + Sync {
@@ -55,6 +55,25 @@ impl Mailbox {
         state: T,
         function: fn(&mut T, &mut Worker),
     ) -> Result<T, Error> {
+        self.visit_within(ANSWER_TIMEOUT, state, function)
+    }
+
+    /// As [`visit`](Self::visit), for a step of a change that must not be left half made. It waits
+    /// for as long as the worker takes.
+    pub(crate) fn insist<T: Send + 'static>(
+        &self,
+        state: T,
+        function: fn(&mut T, &mut Worker),
+    ) -> Result<T, Error> {
+        self.visit_within(Duration::MAX, state, function)
+    }
+
+    fn visit_within<T: Send + 'static>(
+        &self,
+        timeout: Duration,
+        state: T,
+        function: fn(&mut T, &mut Worker),
+    ) -> Result<T, Error> {
         let stalled =
             || Error::new("a worker does not answer", "check that nothing else occupies its core");
         let call = Arc::new(Call { state: AtomicCell::new(Some(Box::new(state))), function });
@@ -63,7 +82,7 @@ impl Mailbox {
         let (start, mut polls) = (Instant::now(), 0);
         while Arc::strong_count(&call) > 1 {
             polls += 1;
-            if polls > 1000 && start.elapsed() > PATIENCE && call.state.take().is_some() {
+            if polls > 1000 && start.elapsed() > timeout && call.state.take().is_some() {
                 return Err(stalled());
             }
             std::thread::sleep(POLL);

@@ -2,26 +2,30 @@
 
 mod exchange;
 mod idle;
-mod inlet;
 mod load;
 mod mailbox;
-mod outlet;
+mod output;
 mod rejects;
+mod rx;
+mod tx;
+mod visits;
 
-use aqm::{Nanos, Packet};
+use aqm::Nanos;
+use typed_index_collections::TiVec;
 
-pub(crate) use self::exchange::{Exchange, Label};
+pub(crate) use self::exchange::{Batch, Exchange, Path};
 use self::idle::Idle;
-pub(crate) use self::inlet::{Inlet, Source};
 use self::load::Load;
 pub(crate) use self::mailbox::Mailbox;
-pub(crate) use self::outlet::Outlet;
+pub(crate) use self::output::{Destination, Output};
+pub(crate) use self::rx::{RxStage, Source, Spreader};
+pub(crate) use self::tx::TxStage;
 use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf, free_all};
-use crate::forward::{Forwarder, InterfaceFacts, Sorted};
-use crate::probe::{Probe, Probes, Subject};
+use crate::forward::{Class, Forwarder, Rejected, Verdicts};
+use crate::ids::{InterfaceId, PortId};
+use crate::probe::{Probe, Probes};
 use crate::slow::{FromLinux, Gate};
-use crate::status::{IngressCounters, Status};
 
 /// Where a worker is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,15 +40,10 @@ pub(crate) enum Phase {
 pub(crate) struct Assignment {
     pub(crate) clock: Clock,
     pub(crate) forwarder: Forwarder,
-    pub(crate) inlets: Vec<Inlet>,
-    /// For each port, its queue if this worker owns it.
-    pub(crate) outlets: Vec<Option<Outlet>>,
-    /// For each port, the worker that owns its queue.
-    pub(crate) owners: Vec<usize>,
-    /// Frames for another worker to forward.
-    pub(crate) unsorted: Exchange<Mbuf>,
-    /// Packets for another worker's queue.
-    pub(crate) sorted: Exchange<Packet<Mbuf>>,
+    pub(crate) rx: Vec<RxStage>,
+    /// Frames that a spreader has dealt to another worker.
+    pub(crate) spread: Exchange<Mbuf>,
+    pub(crate) output: Output,
     pub(crate) mailbox: Mailbox,
     /// The way to Linux, if there are twins.
     pub(crate) gate: Option<Gate>,
@@ -56,9 +55,11 @@ pub(crate) struct Worker {
     pub(crate) phase: Phase,
     /// Read once a turn of the loop.
     now: Nanos,
-    counters: Vec<IngressCounters>,
-    burst: Vec<Mbuf>,
-    sorted: Sorted,
+    burst: Batch<Mbuf>,
+    verdicts: Box<Verdicts>,
+    /// These two fill while a burst that goes several ways is sorted, and are otherwise empty.
+    by_port: TiVec<PortId, Batch<Mbuf>>,
+    rejected: Vec<Rejected>,
     trash: Vec<Mbuf>,
     load: Load,
     /// Those that watch for drops outside the queues.
@@ -68,13 +69,13 @@ pub(crate) struct Worker {
 
 impl Worker {
     pub(crate) fn new(own: Assignment) -> Self {
-        let ports = own.outlets.len();
         Self {
             phase: Phase::Draining,
             now: own.clock.now(),
-            counters: vec![IngressCounters::default(); ports],
-            burst: Vec::with_capacity(BURST),
-            sorted: Sorted::new(ports),
+            burst: Batch::default(),
+            verdicts: Verdicts::new(),
+            by_port: own.output.ports.iter().map(|_| Batch::default()).collect(),
+            rejected: Vec::with_capacity(BURST),
             trash: Vec::with_capacity(BURST),
             load: Load::default(),
             probes: Probes::new(),
@@ -93,28 +94,26 @@ impl Worker {
             }
             let mut moved = 0;
             if self.phase == Phase::Forwarding {
-                for inlet in 0..self.own.inlets.len() {
-                    moved += self.receive(inlet);
+                for queue in 0..self.own.rx.len() {
+                    moved += self.receive(queue);
                 }
                 if let Some(frame) = self.own.gate.as_ref().and_then(Gate::take) {
                     self.send_for_linux(frame);
                     moved += 1;
                 }
             }
-            if self.own.sorted.has_peers() {
-                moved += self.collect();
-            }
-            for outlet in self.own.outlets.iter_mut().flatten() {
-                moved += outlet.transmit(self.now, &mut self.trash);
-            }
+            moved += self.collect();
+            moved += self.own.output.stages().map(|stage| stage.transmit(self.now)).sum::<usize>();
             if moved > 0 {
                 idle.note_traffic(self.now);
                 busy_since = Some(self.now);
             } else if self.own.sleep_when_idle {
-                idle.rest(
-                    self.now,
-                    self.own.outlets.iter().flatten().filter_map(Outlet::next_departure).min(),
-                );
+                let departures =
+                    self.own.output.stages().filter_map(|stage| stage.next_departure());
+                idle.rest(self.now, departures.min());
+            } else {
+                // It leaves more of the core to a sibling thread.
+                std::hint::spin_loop();
             }
             if let Some(visit) = self.own.mailbox.take() {
                 self.now = self.own.clock.now().max(self.now);
@@ -124,20 +123,14 @@ impl Worker {
         }
     }
 
-    /// Whether any burst could be passed on now. If not, frames wait in the device, and none is lost here.
     #[inline]
-    fn can_forward(&self) -> bool {
-        self.own.sorted.has_parcels_for(self.own.owners.len())
-    }
-
-    #[inline]
-    fn receive(&mut self, inlet: usize) -> usize {
-        if !(self.can_forward() && self.own.unsorted.has_parcels_for_all()) {
+    fn receive(&mut self, queue: usize) -> usize {
+        if !self.own.output.has_room() {
             return 0;
         }
-        let inlet = &mut self.own.inlets[inlet];
-        let (port, received) = (inlet.port, inlet.receive(&mut self.burst, &mut self.own.unsorted));
-        if !self.burst.is_empty() {
+        let rx = &mut self.own.rx[queue];
+        let (port, received) = (rx.port, rx.receive(&mut self.burst, &mut self.own.spread));
+        if !self.burst.handles.is_empty() {
             self.forward(port);
         }
         received
@@ -147,49 +140,58 @@ impl Worker {
     #[inline]
     fn collect(&mut self) -> usize {
         let mut moved = 0;
-        for _ in 0..self.own.unsorted.workers() {
-            if !self.can_forward() {
+        for _ in 1..self.own.spread.workers() {
+            if !self.own.output.has_room() {
                 break;
             }
-            let Some(label) = self.own.unsorted.receive(&mut self.burst) else { break };
-            moved += self.burst.len();
-            self.forward(label.from_port);
+            let Some(path) = self.own.spread.receive(&mut self.burst) else { break };
+            moved += self.burst.handles.len();
+            self.forward(path.from);
         }
-        for _ in 0..self.own.sorted.workers() {
-            // Any of the sorted vectors will do, since all are empty between bursts.
-            let packets = &mut self.sorted.by_port[0];
-            let Some(label) = self.own.sorted.receive(packets) else { break };
-            moved += packets.len();
-            self.counters[label.from_port].packets += packets.len() as u64;
-            if let Some(outlet) = &mut self.own.outlets[label.to_port] {
-                outlet.enqueue(packets, self.now, &mut self.trash);
-                moved += outlet.transmit(self.now, &mut self.trash);
-            }
-        }
-        moved
+        moved + self.own.output.collect(self.now)
     }
 
     /// Takes `self.burst` from port `from` to its queues.
     #[inline]
-    fn forward(&mut self, from: usize) {
-        let counters = &mut self.counters[from];
-        self.own.forwarder.forward(from, &mut self.burst, &mut self.sorted);
-        counters.bytes += self.sorted.bytes as u64;
-        counters.fragments += std::mem::take(&mut self.sorted.fragments);
-        for (to, packets) in
-            self.sorted.by_port.iter_mut().enumerate().filter(|(_, packets)| !packets.is_empty())
-        {
-            if let Some(outlet) = &mut self.own.outlets[to] {
-                counters.packets += packets.len() as u64;
-                outlet.enqueue(packets, self.now, &mut self.trash);
-                // At once, so that several bursts in one turn do not look like a queue.
-                outlet.transmit(self.now, &mut self.trash);
+    fn forward(&mut self, from: PortId) {
+        self.own.forwarder.classify(from, &mut self.burst, &mut self.verdicts);
+        self.own.output.counters[from].bytes += self.verdicts.bytes;
+        match self.verdicts.sole_port(self.burst.handles.len()) {
+            Some(to) => self.own.output.deliver(Path { from, to }, &mut self.burst, self.now),
+            None => self.sort(from),
+        }
+    }
+
+    /// Splits a burst that goes several ways.
+    #[inline(never)]
+    fn sort(&mut self, from: PortId) {
+        let Self { burst, verdicts, by_port, own: Assignment { output, .. }, now, .. } = self;
+        output.counters[from].fragments += verdicts.fragments.len() as u64;
+        let mut push = |mbuf: Mbuf, Class { port: to, flow, traffic_class }| {
+            let (batch, len) = (&mut by_port[to], mbuf.len() as u16);
+            batch.push(mbuf, flow, len, traffic_class);
+            if batch.handles.len() == BURST {
+                output.deliver(Path { from, to }, batch, *now);
+            }
+        };
+        let mut fragments = std::mem::take(&mut verdicts.fragments);
+        let mut earlier = fragments.drain(..).peekable();
+        for (lane, mbuf) in burst.handles.drain(..).enumerate().take(BURST) {
+            while let Some(fragment) = earlier.next_if(|fragment| fragment.lane == lane) {
+                push(fragment.mbuf, fragment.class);
+            }
+            if verdicts.rejected >> lane & 1 == 1 {
+                self.rejected.push(verdicts.rejection(lane, mbuf));
             } else {
-                self.own.sorted.send(
-                    self.own.owners[to],
-                    Label { from_port: from, to_port: to },
-                    packets,
-                );
+                let (flow, traffic_class) = (burst.flows[lane], burst.classes[lane]);
+                push(mbuf, Class { port: verdicts.ports[lane], flow, traffic_class });
+            }
+        }
+        drop(earlier);
+        verdicts.fragments = fragments;
+        for (to, batch) in by_port.iter_mut_enumerated() {
+            if !batch.handles.is_empty() {
+                output.deliver(Path { from, to }, batch, *now);
             }
         }
         if self.probes.any() {
@@ -202,110 +204,23 @@ impl Worker {
 
     #[cold]
     fn send_for_linux(&mut self, FromLinux { mut mbuf, interface, urgent }: FromLinux) {
-        let egress = &self.own.forwarder.interfaces[interface];
-        let counters = &mut self.counters[egress.port];
-        let Some(outlet) = &mut self.own.outlets[egress.port] else { return };
+        let egress = &self.own.forwarder.interfaces[InterfaceId::new(interface)];
+        let Output { ports, counters, .. } = &mut self.own.output;
+        let (Some(stage), counters) = (&mut ports[egress.port].stage, &mut counters[egress.port])
+        else {
+            return;
+        };
         counters.from_linux += 1;
-        if !egress.fits(mbuf.bytes()) || !egress.add_tag(&mut mbuf) {
+        if !egress.fits(mbuf.bytes()) || egress.add_tag(&mut mbuf).is_err() {
             counters.drops[DropReason::TooBig as usize] += 1;
             let fetch = |_| (mbuf.bytes(), Some(DropReason::TooBig.name()));
-            self.probes.show(|probe| probe.port == egress.port, self.now, 1, fetch);
+            self.probes.show(|probe| probe.port == egress.port.index(), self.now, 1, fetch);
             return;
         }
-        if let Some(mbuf) = if urgent { outlet.expedite(mbuf, self.now) } else { Some(mbuf) } {
-            let ((flow, ecn), len) = (egress.hasher.frame(mbuf.bytes()), mbuf.len() as u16);
-            let packets = &mut self.sorted.by_port[egress.port];
-            packets.push(Packet::new(mbuf, flow, len, ecn));
-            outlet.enqueue(packets, self.now, &mut self.trash);
+        if let Some(mbuf) = if urgent { stage.expedite(mbuf, self.now) } else { Some(mbuf) } {
+            let (class, len) = (egress.class_of(mbuf.bytes()), mbuf.len() as u16);
+            self.burst.push(mbuf, class.flow, len, class.traffic_class);
+            stage.offer(&mut self.burst, self.now);
         }
-    }
-
-    pub(crate) fn interface(&mut self, interface: usize) -> &mut InterfaceFacts {
-        &mut self.own.forwarder.interfaces[interface]
-    }
-
-    /// A port's own interface, and its VLANs.
-    pub(crate) fn interfaces_of(
-        &mut self,
-        port: usize,
-    ) -> impl Iterator<Item = &mut InterfaceFacts> {
-        self.own.forwarder.interfaces.iter_mut().filter(move |interface| interface.port == port)
-    }
-
-    /// Takes in all that other workers had sent by now.
-    #[cold]
-    pub(crate) fn catch_up(&mut self) {
-        for _ in 0..exchange::PARCELS {
-            if self.collect() == 0 {
-                break;
-            }
-        }
-    }
-
-    /// Forwards `frames` as if `port` had received them.
-    #[cfg(test)]
-    pub(crate) fn inject(&mut self, port: usize, frames: &mut Vec<Mbuf>) {
-        self.burst.append(frames);
-        self.forward(port);
-    }
-
-    /// The time of this turn.
-    pub(crate) fn now(&self) -> Nanos {
-        self.now
-    }
-
-    /// The queues that this worker owns, each with its port.
-    pub(crate) fn outlets(&mut self) -> impl Iterator<Item = (usize, &mut Outlet)> {
-        self.own
-            .outlets
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(port, outlet)| Some((port, outlet.as_mut()?)))
-    }
-
-    /// The places in this worker where `probe` belongs.
-    pub(crate) fn probes(&mut self, probe: &Probe) -> impl Iterator<Item = &mut Probes> {
-        let queue = self.own.outlets[probe.port].as_mut().map(|outlet| &mut outlet.probes);
-        queue.into_iter().chain((probe.subject == Subject::Dropped).then_some(&mut self.probes))
-    }
-
-    /// Adds this worker's share to `status`.
-    pub(crate) fn report(&self, status: &mut Status) {
-        status.time = status.time.max(self.now);
-        self.load.report(&mut status.workers[self.own.sorted.own()]);
-        for (port, status) in status.ports.iter_mut().enumerate() {
-            status.add_ingress(&self.counters[port]);
-            if let Some(outlet) = &self.own.outlets[port] {
-                outlet.report(status);
-            }
-        }
-    }
-
-    /// Whether it holds no packet, and has none on the way to another worker.
-    pub(crate) fn is_drained(&self) -> bool {
-        self.own.unsorted.all_returned()
-            && self.own.sorted.all_returned()
-            && self.own.outlets.iter().flatten().all(|outlet| outlet.next_departure().is_none())
-    }
-
-    /// Drops and counts every packet that it still holds, once all workers have stopped.
-    pub(crate) fn abandon(&mut self) {
-        let mut abandoned = |port: usize, received: usize, dropped: usize| {
-            self.counters[port].packets += received as u64;
-            self.counters[port].drops[DropReason::Shutdown as usize] += dropped as u64;
-        };
-        while let Some(label) = self.own.unsorted.receive(&mut self.burst) {
-            abandoned(label.from_port, self.burst.len(), self.burst.len());
-            self.burst.clear();
-        }
-        let packets = &mut self.sorted.by_port[0];
-        while let Some(label) = self.own.sorted.receive(packets) {
-            abandoned(label.from_port, packets.len(), packets.len());
-            packets.clear();
-        }
-        for (port, outlet) in self.own.outlets.iter_mut().enumerate() {
-            abandoned(port, 0, outlet.as_mut().map_or(0, Outlet::abandon));
-        }
-        self.own.inlets.iter_mut().for_each(Inlet::empty_device);
     }
 }

@@ -6,12 +6,12 @@ use aqm::{Link, Medium, Nanos};
 use settings::Fault;
 use sim::{Changes, Flow, Kind, Scenario, Source, Tcp, Traffic};
 
-pub(super) const MOST_FLOWS: usize = 4096;
+pub(super) const MAX_FLOWS: usize = 4096;
 const LONGEST_RTT: Nanos = Nanos::from_secs(2);
 const SHORTEST_MEASUREMENT: Nanos = Nanos::from_millis(500);
 /// Packets a second. One thread sends them, a system call for each.
-const MOST_UDP_PACKETS: f64 = 1e6;
-const MOST_TRANSFERS: f64 = 1e6;
+const MAX_UDP_PACKETS: f64 = 1e6;
+const MAX_TRANSFERS: f64 = 1e6;
 /// The largest frame of an MTU of 1500.
 pub(super) const FULL_FRAME: u16 = 1514;
 const SMALLEST_UDP_FRAME: u16 = 60;
@@ -157,7 +157,7 @@ impl Load {
     fn add(&mut self, flow: &Flow, scenario: &Scenario) -> Result<(), Fault> {
         self.flows += 1;
         let cause = format!("the lab cannot run {} flows", scenario.flows.len());
-        require(self.flows <= MOST_FLOWS, "count", cause, &format!("use at most {MOST_FLOWS}"))?;
+        require(self.flows <= MAX_FLOWS, "count", cause, &format!("use at most {MAX_FLOWS}"))?;
         match flow.traffic {
             Traffic::Bulk(_) => {}
             Traffic::Udp(udp) => {
@@ -169,9 +169,9 @@ impl Load {
             }
         }
         let cause = "the lab cannot send more than a million UDP packets a second";
-        require(self.udp_packets <= MOST_UDP_PACKETS, "rate", cause, "lower the rates")?;
+        require(self.udp_packets <= MAX_UDP_PACKETS, "rate", cause, "lower the rates")?;
         let cause = "the lab cannot run more than a million short transfers";
-        require(self.transfers <= MOST_TRANSFERS, "arrivals", cause, "lower it, or `duration`")?;
+        require(self.transfers <= MAX_TRANSFERS, "arrivals", cause, "lower it, or `duration`")?;
 
         let Some(window) = first_window(flow) else { return Ok(()) };
         let cause = "in the lab, flows to one `peer` must start with the same window";

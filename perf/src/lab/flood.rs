@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use sim::{Flow, Pacer, Spoof, Traffic, Udp};
 use socket2::Socket;
 
-use super::experiment::{MOST_FLOWS, encapsulation_len};
+use super::experiment::{MAX_FLOWS, encapsulation_len};
 use super::machine::Punctuality;
 use super::network::{flow_port, host_address, peer_address};
 use super::{Experiment, frame};
@@ -44,7 +44,7 @@ impl Source<'_> {
         let (host, port) = match self.udp.spoof {
             None => (flow.host, FIRST_SOURCE_PORT),
             Some(Spoof::Ports) => (flow.host, FIRST_SOURCE_PORT + turn as u16),
-            Some(Spoof::Source) => (MOST_FLOWS as u32 + turn, FIRST_SOURCE_PORT),
+            Some(Spoof::Source) => (MAX_FLOWS as u32 + turn, FIRST_SOURCE_PORT),
         };
         let (from, to) =
             ((host_address(host), port), (peer_address(flow.peer), flow_port(self.index)));

@@ -17,7 +17,7 @@ use super::stream::Stream;
 const MEMORY: Nanos = Nanos::from_secs(10);
 /// The lateness that the router's shaper makes up afterwards.
 const SHAPER_CREDIT: Nanos = Nanos::from_millis(4);
-const MOST_STEPS: u64 = 1000;
+const MAX_STEPS: u64 = 1000;
 const ETHERNET_HEADER: u16 = 14;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,7 +81,7 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub fn new(Experiment { scenario, link, .. }: &Experiment) -> Self {
-        let step = Nanos(scenario.duration.0 / MOST_STEPS).max(scenario.sample);
+        let step = Nanos(scenario.duration.0 / MAX_STEPS).max(scenario.sample);
         let steps = (scenario.duration.0 / step.0) as usize;
         let accounts = scenario.flows.iter().map(|flow| Account {
             is_tcp: tcp(flow).is_some(),

@@ -12,10 +12,10 @@ use crate::rig::{Namespace, Router};
 
 /// Later than this, a packet changes what a flow does.
 const LATE: Duration = Duration::from_millis(5);
-const MOST_LATE: f64 = 0.01;
-const MOST_STALLED: f64 = 0.01;
-const MOST_WAITING: f64 = 0.1;
-const MOST_BUSY: f64 = 0.9;
+const MAX_LATE: f64 = 0.01;
+const MAX_STALLED: f64 = 0.01;
+const MAX_WAITING: f64 = 0.1;
+const MAX_BUSY: f64 = 0.9;
 
 /// How well the machine kept up. Fractions run from 0 to 1.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -49,15 +49,15 @@ impl Machine {
         let fractions = [
             (
                 self.link_stalled,
-                MOST_STALLED,
+                MAX_STALLED,
                 "the link stood idle with packets waiting",
                 "the time",
             ),
-            (self.acks_late, MOST_LATE, "the delay line was late", "the ACKs"),
-            (self.floods_late, MOST_LATE, "the UDP sender was late", "its packets"),
-            (self.router_waiting, MOST_WAITING, "the router waited for a core", "the time"),
-            (self.hosts_waiting, MOST_WAITING, "the hosts waited for a core", "the time"),
-            (self.hosts_busy, MOST_BUSY, "a thread of the hosts was busy", "the time"),
+            (self.acks_late, MAX_LATE, "the delay line was late", "the ACKs"),
+            (self.floods_late, MAX_LATE, "the UDP sender was late", "its packets"),
+            (self.router_waiting, MAX_WAITING, "the router waited for a core", "the time"),
+            (self.hosts_waiting, MAX_WAITING, "the hosts waited for a core", "the time"),
+            (self.hosts_busy, MAX_BUSY, "a thread of the hosts was busy", "the time"),
         ];
         for (fraction, most, what, whole) in fractions {
             if fraction > most {
@@ -213,6 +213,6 @@ mod tests {
             done.store(true, Ordering::Relaxed);
             after.worst_since(&before)
         });
-        assert!(waiting > MOST_WAITING, "{waiting}");
+        assert!(waiting > MAX_WAITING, "{waiting}");
     }
 }

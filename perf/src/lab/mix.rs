@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use aqm::{Nanos, Rate};
 use sim::Source;
 
-use super::experiment::{FULL_FRAME, MOST_FLOWS};
+use super::experiment::{FULL_FRAME, MAX_FLOWS};
 
 /// One of Linux's congestion controls, by name.
 #[derive(Clone, Copy, Debug)]
@@ -48,8 +48,8 @@ impl Mix<'_> {
         let Self { rate, ecn, duration, .. } = self;
         let count = self.tcp_flows + self.floods.len();
         ensure!(
-            (1..=MOST_FLOWS).contains(&count),
-            "the lab cannot run {count} flows\nuse from 1 to {MOST_FLOWS}"
+            (1..=MAX_FLOWS).contains(&count),
+            "the lab cannot run {count} flows\nuse from 1 to {MAX_FLOWS}"
         );
         let tcp = self.controls.iter().cycle().zip(self.rtts.iter().cycle()).take(self.tcp_flows);
         let tcp = tcp.map(|(control, rtt)| {

@@ -8,7 +8,7 @@ use super::{FlowOutcome, Outcome, Summary};
 use crate::report::{Page, Plot, rate_unit};
 
 /// A starved flow is drawn here, since a logarithmic axis has no zero.
-const LEAST_MULTIPLE: f64 = 0.01;
+const MIN_MULTIPLE: f64 = 0.01;
 
 impl Summary<'_> {
     /// The report.
@@ -63,8 +63,8 @@ impl Summary<'_> {
     fn shares(&self) -> Plot {
         let title = "Each flow's goodput, as a multiple of its fair share";
         let plot =
-            self.by_flow(title, &format!("Times its share ({LEAST_MULTIPLE}: or less)"), |flow| {
-                Some(flow.multiple()?.max(LEAST_MULTIPLE))
+            self.by_flow(title, &format!("Times its share ({MIN_MULTIPLE}: or less)"), |flow| {
+                Some(flow.multiple()?.max(MIN_MULTIPLE))
             });
         let flows = self.0.iter().map(|run| run.flows.len()).max().unwrap_or(0);
         plot.reference("fair share", [(-0.5, 1.0), (flows as f64 - 0.5, 1.0)]).log_y()

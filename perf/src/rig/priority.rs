@@ -6,13 +6,13 @@ use nix::libc;
 
 use super::Router;
 
-const LEAST_NICE: libc::c_int = -20;
+const MIN_NICE: libc::c_int = -20;
 
 /// For this thread, and the threads and processes that it goes on to start.
 #[allow(unsafe_code, reason = "nix has no wrapper for setpriority")]
 pub(crate) fn raise_priority() {
     // SAFETY: the call takes no pointer. On Linux, process 0 is the calling thread.
-    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, LEAST_NICE) };
+    unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, MIN_NICE) };
 }
 
 /// Lets this thread, and those that it goes on to start, run as soon as they wake.
@@ -28,6 +28,6 @@ pub(crate) fn run_in_real_time() {
 impl Router {
     /// Puts the router's session ahead of the others. It polls, so real time would starve them.
     pub(crate) fn raise_priority(&self) {
-        let _ = fs::write(format!("/proc/{}/autogroup", self.id()), LEAST_NICE.to_string());
+        let _ = fs::write(format!("/proc/{}/autogroup", self.id()), MIN_NICE.to_string());
     }
 }

@@ -6,9 +6,9 @@ use super::Comparison;
 use super::tables::link_name;
 use crate::report::{Page, Plot, rate_unit};
 
-const MOST_FLOWS_LISTED: usize = 1000;
-const MOST_LINKS_PLOTTED: usize = 12;
-const MOST_GROUPS_PLOTTED: usize = 12;
+const MAX_FLOWS_LISTED: usize = 1000;
+const MAX_LINKS_PLOTTED: usize = 12;
+const MAX_GROUPS_PLOTTED: usize = 12;
 
 impl Comparison {
     /// The report. Like the outcomes, it depends on nothing but the scenarios.
@@ -37,7 +37,7 @@ impl Comparison {
         if self.first().groups.len() > 1 {
             page.plots(self.runs.iter().map(|(name, outcome)| groups_plot(name, outcome)));
         }
-        if let Some(flows) = self.flows(MOST_FLOWS_LISTED) {
+        if let Some(flows) = self.flows(MAX_FLOWS_LISTED) {
             page.folded_table("Each flow's goodput", &flows);
         }
         page
@@ -48,7 +48,7 @@ impl Comparison {
         let links = &self.first().links;
         let mut chosen: Vec<_> = (0..links.len()).collect();
         chosen.sort_by(|&a, &b| links[b].utilisation.total_cmp(&links[a].utilisation));
-        chosen.truncate(MOST_LINKS_PLOTTED);
+        chosen.truncate(MAX_LINKS_PLOTTED);
         chosen.sort_unstable();
         chosen
     }
@@ -137,7 +137,7 @@ fn groups_plot(name: &str, outcome: &Outcome) -> Plot {
     let most = outcome.groups.iter().map(|group| group.goodput_bps).fold(0.0, f64::max);
     let (unit, unit_name) = rate_unit(most);
     let plot = time_plot(&format!("Goodput of each group under {name}"), unit_name, outcome);
-    let groups = outcome.groups.iter().zip(&outcome.series.groups).take(MOST_GROUPS_PLOTTED);
+    let groups = outcome.groups.iter().zip(&outcome.series.groups).take(MAX_GROUPS_PLOTTED);
     groups.fold(plot, |plot, (group, series)| {
         let rates = series.goodput_bps.iter().map(|rate| rate / unit);
         plot.line(&group.name, outcome.series.time_s.iter().copied().zip(rates))

@@ -8,7 +8,7 @@ use super::Comparison;
 use crate::report::{Table, figure, rate, rate_unit};
 
 /// The terminal lists each flow only if they fit on a screen.
-const MOST_FLOWS_LISTED: usize = 32;
+const MAX_FLOWS_LISTED: usize = 32;
 
 fn percent(fraction: f64) -> String {
     format!("{:.2}%", fraction * 100.0)
@@ -161,7 +161,7 @@ impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}\n{}", self.first().title, self.setting())?;
         let tables = [self.groups(), self.transfers(), self.links(), self.summary()];
-        let tables = self.flows(MOST_FLOWS_LISTED).into_iter().chain(tables);
+        let tables = self.flows(MAX_FLOWS_LISTED).into_iter().chain(tables);
         tables.filter(|table| !table.is_empty()).try_for_each(|table| write!(f, "\n\n{table}"))
     }
 }

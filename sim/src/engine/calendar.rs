@@ -8,7 +8,7 @@ use aqm::Nanos;
 
 /// Sorting a bucket costs more as it grows, and finding the next one costs more as it shrinks.
 const EVENTS_PER_BUCKET: f64 = 8.0;
-const MOST_BUCKETS: u64 = 1 << 17;
+const MAX_BUCKETS: u64 = 1 << 17;
 
 struct Entry<T> {
     time: Nanos,
@@ -35,7 +35,7 @@ impl<T> Calendar<T> {
     /// Sized for `events_per_sec`, most of them less than `horizon` ahead. Both affect speed only.
     pub fn new(events_per_sec: f64, horizon: Nanos) -> Self {
         let width = (EVENTS_PER_BUCKET * 1e9 / events_per_sec).min(1e8) as u64;
-        let shift = width.max(horizon.0 / MOST_BUCKETS).max(1).next_power_of_two().ilog2();
+        let shift = width.max(horizon.0 / MAX_BUCKETS).max(1).next_power_of_two().ilog2();
         let buckets = ((horizon.0 >> shift) + 2).next_power_of_two();
         Self {
             due: Vec::new(),

@@ -13,7 +13,7 @@ use crate::{Scenario, Tcp, Traffic, Transfers, Udp};
 
 const SYN_BYTES: u16 = 40;
 /// An overloaded link lets short connections pile up. Past this many, new ones count as unfinished.
-const MOST_SOCKETS: usize = 1_000_000;
+const MAX_SOCKETS: usize = 1_000_000;
 const NEVER: Nanos = Nanos(u64::MAX);
 
 struct Socket {
@@ -108,7 +108,7 @@ impl<'a> Hosts<'a> {
         let bytes = short.size(&mut network.rng);
         let packets = (bytes / f64::from(settings.size)).ceil() as u32;
         network.groups[settings.group].transfers_started += 1;
-        if self.sockets.len() - self.free.len() < MOST_SOCKETS {
+        if self.sockets.len() - self.free.len() < MAX_SOCKETS {
             self.open(flow, tcp, Some(packets), now, network);
         }
         now + short.gap(&mut network.rng)

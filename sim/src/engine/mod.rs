@@ -8,6 +8,7 @@ mod calendar;
 mod hosts;
 mod meter;
 mod network;
+mod parts;
 mod port;
 mod report;
 mod series;

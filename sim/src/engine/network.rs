@@ -89,9 +89,19 @@ impl<'a> Network<'a> {
         let link = self.hops[hop].link as usize;
         self.serve(link, now);
         packet.flow = self.hash(&packet.handle, &self.ports[link]);
-        self.ports[link].enqueue(packet, now);
+        let part = match self.ports[link].egress.len() {
+            1 => 0,
+            parts => self.worker(&packet) % parts,
+        };
+        self.ports[link].enqueue(part, packet, now);
         self.count_drops(link);
         self.set_alarm(link);
+    }
+
+    fn worker(&self, packet: &Packet<Cargo>) -> usize {
+        // RSS has a key of its own, so it says nothing of the hash that the discipline sees.
+        let by_rss = || Rng::with_seed(packet.flow.into()).u32(..) as usize;
+        self.flows[packet.handle.flow as usize].worker.unwrap_or_else(by_rss)
     }
 
     #[inline]
@@ -189,10 +199,7 @@ impl<'a> Network<'a> {
 
     /// Does what the router's control thread does.
     pub fn adapt(&mut self, now: Nanos) {
-        for port in &mut self.ports {
-            let tuning = port.egress.observe(now).adapt();
-            port.egress.tune(&tuning);
-        }
+        self.ports.iter_mut().for_each(|port| port.egress.adapt(now));
     }
 
     pub fn start_measuring(&mut self) {

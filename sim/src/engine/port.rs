@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
-use aqm::{DropReason, Egress, FlowFields, Nanos, Packet};
+use aqm::{DropReason, FlowFields, Nanos, Packet};
 
 use super::meter::{Spans, millis, ratio};
+use super::parts::Parts;
 use crate::Link;
 use crate::tcp::Segment;
 
@@ -48,7 +49,7 @@ pub(super) struct Usage {
 }
 
 pub(super) struct Port {
-    pub egress: Egress<Cargo>,
+    pub egress: Parts,
     pub key: FlowFields,
     pub salt: u64,
     pub delay: Nanos,
@@ -59,7 +60,8 @@ pub(super) struct Port {
     pub wake_pending: bool,
     /// Packets on their way to another queue.
     pub wire: VecDeque<Packet<Cargo>>,
-    burst: Vec<Packet<Cargo>>,
+    /// When the last packet will have left. Two workers can send at once, and the device takes turns.
+    wire_free: Nanos,
     /// The time of the last arrival or departure.
     clock: Nanos,
     area: u128,
@@ -72,9 +74,8 @@ pub(super) struct Port {
 
 impl Port {
     pub fn new(link: &Link, seed: u64) -> Self {
-        let egress = Egress::new(&link.egress, link.medium(), seed, Nanos::ZERO);
         Self {
-            egress: egress.expect("a scenario's links have been checked"),
+            egress: Parts::new(link, seed),
             key: link.egress.flow_key().fields,
             salt: seed,
             delay: link.delay,
@@ -83,7 +84,7 @@ impl Port {
             lookahead: aqm::Observation::PERIOD,
             wake_pending: false,
             wire: VecDeque::new(),
-            burst: Vec::new(),
+            wire_free: Nanos::ZERO,
             clock: Nanos::ZERO,
             area: 0,
             waited: 0,
@@ -96,16 +97,15 @@ impl Port {
     /// Brings the queue's integral up to `now`.
     #[inline]
     pub fn pass_time(&mut self, now: Nanos) {
-        self.area += u128::from(self.egress.backlog().packets) * u128::from((now - self.clock).0);
+        self.area += u128::from(self.egress.backlog) * u128::from((now - self.clock).0);
         self.clock = now;
     }
 
     #[inline]
-    pub fn enqueue(&mut self, packet: Packet<Cargo>, now: Nanos) {
+    pub fn enqueue(&mut self, part: usize, packet: Packet<Cargo>, now: Nanos) {
         self.pass_time(now);
-        self.burst.push(packet);
-        self.egress.enqueue(&mut self.burst, now);
-        self.longest_queue = self.longest_queue.max(self.egress.backlog().packets);
+        self.egress.enqueue(part, packet, now);
+        self.longest_queue = self.longest_queue.max(self.egress.backlog);
     }
 
     #[inline]
@@ -117,15 +117,15 @@ impl Port {
     #[inline]
     pub fn dequeue(&mut self, now: Nanos) -> Option<(Packet<Cargo>, Nanos)> {
         self.pass_time(now);
-        let mut sent = None;
-        self.egress.dequeue(now, 1, |packet| sent = Some(packet));
-        let mut packet = sent?;
+        let mut packet = self.egress.dequeue(now)?;
+        let now = if self.egress.len() > 1 { now.max(self.wire_free) } else { now };
         let waited = packet.waited(now);
         self.waited += u128::from(waited.0);
         self.delays.record(waited);
         packet.handle.waited = packet.handle.waited.saturating_add((waited.0 / 1000) as u32);
         let sending = (f64::from(packet.wire_bytes() as u32) * self.nanos_per_byte) as i64;
-        Some((packet, now + Nanos(sending as u64) + self.delay))
+        self.wire_free = now + Nanos(sending as u64);
+        Some((packet, self.wire_free + self.delay))
     }
 
     pub fn reading(&self) -> Reading {

@@ -25,7 +25,7 @@ pub(super) fn jain_against(
     jain(rates.map(|(flow, rate)| rate / shares[flow]))
 }
 
-struct Books<'a> {
+struct Meters<'a> {
     scenario: &'a Scenario,
     network: &'a Network<'a>,
     shares: Vec<f64>,
@@ -33,8 +33,8 @@ struct Books<'a> {
 
 pub(super) fn outcome(scenario: &Scenario, network: &Network<'_>, series: Series) -> Outcome {
     let (from, to) = (scenario.warm_up, scenario.duration);
-    let books = Books { scenario, network, shares: max_min(scenario, from, to) };
-    let flows: Vec<_> = (0..scenario.flows.len()).map(|flow| books.flow(flow)).collect();
+    let meters = Meters { scenario, network, shares: max_min(scenario, from, to) };
+    let flows: Vec<_> = (0..scenario.flows.len()).map(|flow| meters.flow(flow)).collect();
     let goodputs = flows.iter().map(|flow| flow.goodput_bps).enumerate();
     let uncapped = scenario.flows.iter().zip(&flows).filter(|(flow, _)| {
         matches!(flow.traffic, Traffic::Bulk(tcp) if tcp.window.is_none())
@@ -46,10 +46,10 @@ pub(super) fn outcome(scenario: &Scenario, network: &Network<'_>, series: Series
         seed: scenario.seed,
         duration_s: to.0 as f64 / 1e9,
         warm_up_s: from.0 as f64 / 1e9,
-        jain: jain_against(scenario, &books.shares, goodputs).unwrap_or(0.0),
+        jain: jain_against(scenario, &meters.shares, goodputs).unwrap_or(0.0),
         rtt_exponent: rtt_exponent(uncapped.map(|(_, flow)| (flow.rtt_ms, flow.goodput_bps))),
-        groups: (0..scenario.groups.len()).map(|group| books.group(group, &flows)).collect(),
-        links: books.link_flows().into_iter().enumerate().map(|link| books.link(link)).collect(),
+        groups: (0..scenario.groups.len()).map(|group| meters.group(group, &flows)).collect(),
+        links: meters.link_flows().into_iter().enumerate().map(|link| meters.link(link)).collect(),
         flows,
         series,
     }
@@ -74,7 +74,7 @@ fn loss<'a>(meters: impl Iterator<Item = &'a FlowMeter>) -> f64 {
     ratio(lost, lost + arrived)
 }
 
-impl Books<'_> {
+impl Meters<'_> {
     fn rate(&self, bytes: u64) -> f64 {
         bytes as f64 * 8e9 / (self.scenario.duration - self.scenario.warm_up).0 as f64
     }

@@ -37,6 +37,7 @@ pub(super) struct LinkTable {
     pub loss: f64,
     #[serde(default)]
     pub fixed: bool,
+    pub workers: Option<usize>,
     #[serde(default)]
     pub egress: EgressConfig,
 }
@@ -57,6 +58,7 @@ pub(super) struct FlowTable {
     pub jitter: Option<Nanos>,
     pub host: Option<String>,
     pub peer: Option<String>,
+    pub worker: Option<usize>,
     pub window: Option<u32>,
     pub initial_window: Option<u32>,
     pub increase: Option<f64>,

@@ -7,12 +7,12 @@ use fastrand::Rng;
 use settings::Fault;
 
 use super::file::{FlowTable, Span, check_name, within};
-use super::network::{LONGEST_DELAY, LONGEST_RUN};
+use super::network::{LONGEST_DELAY, LONGEST_RUN, MAX_WORKERS};
 use super::{Flow, Kind, Link, Scenario, traffic};
 
-const MOST_FLOWS: u64 = 100_000;
-const MOST_GROUPS: usize = 256;
-const MOST_HOPS: usize = 32;
+const MAX_FLOWS: u64 = 100_000;
+const MAX_GROUPS: usize = 256;
+const MAX_HOPS: usize = 32;
 
 pub(super) fn add(
     scenario: &mut Scenario,
@@ -38,9 +38,9 @@ struct Expansion<'a> {
 
 impl<'a> Expansion<'a> {
     fn add(&mut self, index: usize, table: &'a FlowTable) -> Result<(), Fault> {
-        let count = within("count", table.count.unwrap_or(1), 1..=MOST_FLOWS)?;
-        if self.scenario.flows.len() as u64 + count > MOST_FLOWS {
-            let cause = format!("the scenario has more than {MOST_FLOWS} flows");
+        let count = within("count", table.count.unwrap_or(1), 1..=MAX_FLOWS)?;
+        if self.scenario.flows.len() as u64 + count > MAX_FLOWS {
+            let cause = format!("the scenario has more than {MAX_FLOWS} flows");
             return Err(Fault::new("count", cause, "use fewer"));
         }
         let group = self.group(table)?;
@@ -53,6 +53,7 @@ impl<'a> Expansion<'a> {
         let slowest = path.iter().map(|&link| links[link].rate.time_for(size.into())).max();
         within("jitter", table.jitter.unwrap_or_default(), Nanos::ZERO..=LONGEST_DELAY)?;
         let jitter = table.jitter.or(self.jitter).or(slowest).unwrap_or_default();
+        within("worker", table.worker.unwrap_or(0), 0..=MAX_WORKERS - 1)?;
         let traffic = traffic::resolve(table, size)?;
         let (host, peer) = (self.host(&table.host), self.host(&table.peer));
         for member in 0..count {
@@ -71,6 +72,7 @@ impl<'a> Expansion<'a> {
                 jitter,
                 host: host.unwrap_or(own),
                 peer: peer.unwrap_or(own),
+                worker: table.worker,
                 traffic,
             });
         }
@@ -87,8 +89,8 @@ impl<'a> Expansion<'a> {
         if let Some(known) = groups.iter().position(|group| *group == name) {
             return Ok(known);
         }
-        if groups.len() == MOST_GROUPS {
-            let cause = format!("the flows have more than {MOST_GROUPS} names");
+        if groups.len() == MAX_GROUPS {
+            let cause = format!("the flows have more than {MAX_GROUPS} names");
             return Err(Fault::new("name", cause, "let tables share a name, or leave it out"));
         }
         groups.push(name);
@@ -97,15 +99,15 @@ impl<'a> Expansion<'a> {
 
     /// Named hosts are numbered after those that stand for one flow each.
     fn host(&mut self, name: &'a Option<String>) -> Option<u32> {
-        let next = MOST_FLOWS as u32 + self.hosts.len() as u32;
+        let next = MAX_FLOWS as u32 + self.hosts.len() as u32;
         name.as_deref().map(|name| *self.hosts.entry(name).or_insert(next))
     }
 }
 
 fn path(nodes: &[String], links: &[Link]) -> Result<Vec<usize>, Fault> {
-    if !(2..=MOST_HOPS + 1).contains(&nodes.len()) {
+    if !(2..=MAX_HOPS + 1).contains(&nodes.len()) {
         let cause = format!("the path crosses {} links", nodes.len().saturating_sub(1));
-        let cure = format!("list the nodes along 1 to {MOST_HOPS} links, such as [\"a\", \"b\"]");
+        let cure = format!("list the nodes along 1 to {MAX_HOPS} links, such as [\"a\", \"b\"]");
         return Err(Fault::new("path", cause, cure));
     }
     let mut path = Vec::new();

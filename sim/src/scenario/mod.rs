@@ -55,6 +55,8 @@ pub struct Link {
     pub loss: f64,
     /// Whether a change of discipline passes it by.
     pub fixed: bool,
+    /// The workers that its queue is split over, where its settings allow that.
+    pub workers: usize,
     /// Its queue.
     pub egress: EgressConfig,
     /// The same table as it was written, for a router file.
@@ -64,6 +66,11 @@ pub struct Link {
 impl Link {
     pub(crate) fn medium(&self) -> Medium {
         Medium::Ideal(self.rate)
+    }
+
+    /// The parts of its queue.
+    pub(crate) fn parts(&self) -> usize {
+        if self.egress.needs_one_owner().is_some() { 1 } else { self.workers }
     }
 
     /// The bytes that the link charges for a packet of `size`.
@@ -100,6 +107,8 @@ pub struct Flow {
     pub host: u32,
     /// Its destination host, likewise.
     pub peer: u32,
+    /// The worker that receives it, modulo a link's workers. Without one, a hash decides, as RSS does.
+    pub worker: Option<usize>,
     /// What it sends.
     pub traffic: Traffic,
 }

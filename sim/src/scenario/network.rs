@@ -8,14 +8,15 @@ use super::{Changes, Kind, Link, Scenario, flows};
 
 pub(super) const LONGEST_RUN: Nanos = Nanos::from_secs(86_400);
 pub(super) const LONGEST_DELAY: Nanos = Nanos::from_secs(10);
-const MOST_LINKS: usize = 1_000;
-const MOST_SAMPLES: u64 = 10_000;
+pub(super) const MAX_WORKERS: usize = 64;
+const MAX_LINKS: usize = 1_000;
+const MAX_SAMPLES: u64 = 10_000;
 /// Samples of all links and groups together.
-const MOST_POINTS: u64 = 1_000_000;
+const MAX_POINTS: u64 = 1_000_000;
 /// This also keeps every sequence number within 32 bits.
-const MOST_WORK: f64 = 4e9;
+const MAX_WORK: f64 = 4e9;
 /// Packets that the buffers, or the wires, may hold at once: about 2 GB of them.
-const MOST_HELD: f64 = 5e7;
+const MAX_HELD: f64 = 5e7;
 
 pub(super) fn resolve(file: File, name: &str, changes: &Changes) -> Result<Scenario, Fault> {
     let duration = within("duration", file.duration, Nanos::from_millis(1)..=LONGEST_RUN)?;
@@ -51,7 +52,7 @@ fn sample(given: Option<Nanos>, duration: Nanos) -> Result<Nanos, Fault> {
     let usual = (duration.0 / 200).max((duration.0 / 20).min(5 * period));
     let wanted = match given {
         Some(step) => {
-            let least = Nanos(period.max(duration.0.div_ceil(MOST_SAMPLES)));
+            let least = Nanos(period.max(duration.0.div_ceil(MAX_SAMPLES)));
             within("sample", step, least..=LONGEST_RUN)?.0
         }
         None => usual,
@@ -60,10 +61,10 @@ fn sample(given: Option<Nanos>, duration: Nanos) -> Result<Nanos, Fault> {
 }
 
 fn links(tables: Vec<LinkTable>, discipline: Option<DisciplineName>) -> Result<Vec<Link>, Fault> {
-    if !(1..=MOST_LINKS).contains(&tables.len()) {
+    if !(1..=MAX_LINKS).contains(&tables.len()) {
         let cause = format!("the scenario has {} links", tables.len());
-        let cure = format!("use from 1 to {MOST_LINKS}");
-        return Err(Fault::new(format!("link[{MOST_LINKS}]"), cause, cure));
+        let cure = format!("use from 1 to {MAX_LINKS}");
+        return Err(Fault::new(format!("link[{MAX_LINKS}]"), cause, cure));
     }
     let mut links = Vec::new();
     for (index, table) in tables.into_iter().enumerate() {
@@ -78,7 +79,7 @@ fn link(
     discipline: Option<DisciplineName>,
     earlier: &[Link],
 ) -> Result<Link, Fault> {
-    let LinkTable { from, to, delay, loss, fixed, mut egress } = table;
+    let LinkTable { from, to, delay, loss, fixed, workers, mut egress } = table;
     check_name("from", &from)?;
     check_name("to", &to)?;
     if from == to {
@@ -103,6 +104,7 @@ fn link(
         delay: within("delay", delay, Nanos::ZERO..=LONGEST_DELAY)?,
         loss: within("loss", loss, 0.0..=1.0)?,
         fixed,
+        workers: within("workers", workers.unwrap_or(1), 1..=MAX_WORKERS)?,
         egress,
         egress_table: toml::Table::new(),
     };
@@ -125,20 +127,20 @@ fn check_cost(scenario: &Scenario) -> Result<(), Fault> {
     };
     let mut slots = 0.0;
     for (index, link) in scenario.links.iter().enumerate() {
-        slots += link.egress.link(link.medium()).slots() as f64;
+        slots += (link.egress.link(link.medium()).slots() * link.parts()) as f64;
         let (key, cure) = (format!("link[{index}].egress.limit"), "give each `limit` in packets");
-        refuse(&key, "the packets that the buffers can hold are", slots, MOST_HELD, cure)?;
+        refuse(&key, "the packets that the buffers can hold are", slots, MAX_HELD, cure)?;
     }
     let curves = (scenario.links.len() + scenario.groups.len()) as u64;
     let points = (curves * scenario.duration.0.div_ceil(scenario.sample.0)) as f64;
     let cure = "use a longer `sample`";
-    refuse("sample", "the points in the time series are", points, MOST_POINTS as f64, cure)?;
+    refuse("sample", "the points in the time series are", points, MAX_POINTS as f64, cure)?;
     let cure = "shorten `duration`, or lower the rates";
-    refuse("duration", "the packets to queue are", scenario.work(), MOST_WORK, cure)?;
+    refuse("duration", "the packets to queue are", scenario.work(), MAX_WORK, cure)?;
     let in_flight = scenario.flows.iter().zip(scenario.packets()).map(|(flow, packets)| {
         packets * flow.rtt.0 as f64
             / flow.active(Nanos::ZERO, scenario.duration).max(flow.rtt).0.max(1) as f64
     });
     let cure = "shorten the round trips, or lower the rates";
-    refuse("flow", "the packets in flight at once are", in_flight.sum(), MOST_HELD, cure)
+    refuse("flow", "the packets in flight at once are", in_flight.sum(), MAX_HELD, cure)
 }

@@ -6,7 +6,7 @@ const FIRST_TIMEOUT: Nanos = Nanos::from_secs(1);
 const SHORTEST: Nanos = Nanos::from_millis(200);
 const LONGEST: Nanos = Nanos::from_secs(60);
 /// The least margin over the smoothed RTT. A timer with ticks of 10 ms settles at three of them.
-const LEAST_MARGIN: u64 = 30_000_000;
+const MIN_MARGIN: u64 = 30_000_000;
 const STOPPED: Nanos = Nanos(u64::MAX);
 
 pub(super) struct Timer {
@@ -44,7 +44,7 @@ impl Timer {
     pub fn restart(&mut self, now: Nanos) {
         let timeout = match self.smoothed {
             0 => FIRST_TIMEOUT,
-            smoothed => Nanos(smoothed + LEAST_MARGIN.max(4 * self.variation)).max(SHORTEST),
+            smoothed => Nanos(smoothed + MIN_MARGIN.max(4 * self.variation)).max(SHORTEST),
         };
         self.deadline = now + Nanos(timeout.0 << self.doublings).min(LONGEST);
     }

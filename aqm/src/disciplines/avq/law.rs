@@ -7,7 +7,7 @@ use crate::mimd::Mimd;
 use crate::{DropReason, Link};
 
 /// The greatest factor of one period.
-const MOST_FACTOR: f64 = 1.05;
+const MAX_FACTOR: f64 = 1.05;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Law {
@@ -47,7 +47,7 @@ impl ControlLaw for Law {
         match self.rule {
             // A fixed factor would settle the median load at gamma, and leave the mean below it.
             Rule::Mimd => {
-                let factor = (self.alpha * shortfall).exp().clamp(1.0 / MOST_FACTOR, MOST_FACTOR);
+                let factor = (self.alpha * shortfall).exp().clamp(1.0 / MAX_FACTOR, MAX_FACTOR);
                 self.share = self.share.step(factor, interval);
             }
             Rule::Additive => self.add(shortfall * interval.steps()),

@@ -6,8 +6,6 @@ mod config;
 mod law;
 mod stability;
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 
 pub(crate) use config::Config;
@@ -16,13 +14,15 @@ pub(crate) use law::Law;
 
 use super::red::Detector;
 use super::virtual_queue::{VirtualQueue, drop_above};
-use crate::batch::BATCH;
+use crate::burst::{LANES, span};
 use crate::discipline::Discipline;
 use crate::queue::Queue;
-use crate::{DropReason, Link, Packet, Parameters};
+use crate::{Burst, DropReason, Link, Parameters};
 
 pub(crate) struct Avq {
     law: Law,
+    /// The capacity that the control thread was last shown.
+    observed: Option<f64>,
     /// The link's, in bytes a second.
     rate: f64,
     drop_above: f64,
@@ -48,21 +48,25 @@ impl Avq {
         }
         let elapsed = self.virtual_queue.drain(capacity, queue.now);
         if self.law.rule == Rule::PerPacket {
-            self.law.add(self.law.gamma * elapsed);
+            self.law.add((self.law.gamma - queue.others.rate.accepted_bytes / self.rate) * elapsed);
         }
     }
 
     #[inline]
-    fn judge<H>(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        while burst.len() > 0 {
-            let count = burst.len().min(self.red.as_ref().map_or(BATCH, Detector::batch));
-            let picked = self.red.as_mut().map_or(0, |red| {
-                red.note(self.virtual_queue.length(), count);
-                red.pick(count, &mut self.rng)
-            });
-            let hits = self.virtual_queue.offer(&burst.as_slice()[..count], picked);
-            queue.settle(&mut burst, count, hits, queue.length() < self.drop_above);
+    fn signal<H>(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        if let Some(red) = &mut self.red {
+            red.note_others(self.virtual_queue.length(), queue);
         }
+        for batch in burst.runs(self.red.as_ref().map_or(LANES, Detector::batch)) {
+            let picked = self.red.as_mut().map_or(0, |red| {
+                red.note(self.virtual_queue.length(), batch.len());
+                red.pick(batch.len(), &mut self.rng)
+            });
+            let hits = self.virtual_queue.offer(&burst.wires[batch.clone()], picked) << batch.start;
+            let may_mark = if queue.length() < self.drop_above { hits } else { 0 };
+            queue.settle(burst, span(&batch), hits, may_mark);
+        }
+        self.virtual_queue.publish(self.capacity());
     }
 }
 
@@ -74,6 +78,7 @@ impl<H> Discipline<H> for Avq {
         let virtual_link = config.virtual_link(link);
         Self {
             law: Law::new(config, link),
+            observed: None,
             rate: link.rate.bytes_per_sec(),
             drop_above: drop_above(config.drop_above, link),
             virtual_queue: VirtualQueue::new(virtual_link.limit(), link),
@@ -83,31 +88,36 @@ impl<H> Discipline<H> for Avq {
     }
 
     #[inline]
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
         self.advance(queue);
         // What is neither queued nor an overflow was dropped early, and the law leaves it out.
         let accepted = |queue: &Queue<H>| {
             queue.backlog.bytes + queue.counters.dropped(DropReason::Overflow).bytes
         };
         let before = accepted(queue);
-        self.judge(burst, queue);
+        self.signal(burst, queue);
         if self.law.rule == Rule::PerPacket {
             self.law.add(-((accepted(queue) - before) as f64) / self.rate);
         }
     }
 
+    fn join(&mut self, first: &Self) {
+        self.virtual_queue.join(&first.virtual_queue);
+    }
+
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         self.advance(queue);
         self.virtual_queue.observe(queue);
+        self.observed = Some(self.law.share.get());
         self.law
     }
 
     fn tune(&mut self, law: &Law, _queue: &Queue<H>) {
         self.law.load = law.load;
         // The per-packet law has moved on since the control thread took its copy.
-        if self.law.rule != Rule::PerPacket {
-            self.law.share = self.law.share.at(law.share.get());
-        }
+        let observed = self.observed.take().filter(|_| self.law.rule == Rule::PerPacket);
+        let since = observed.map_or(0.0, |observed| self.law.share.get() - observed);
+        self.law.share = self.law.share.at(law.share.get() + since);
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {

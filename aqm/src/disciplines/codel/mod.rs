@@ -2,14 +2,11 @@
 
 mod controller;
 
-use std::vec::Drain;
-
 pub(super) use controller::{Controller, Timing};
 
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::queue::Queue;
-use crate::screen::admit_all;
-use crate::{Invalid, Link, Nanos, Packet, Parameters};
+use crate::{Burst, Invalid, Link, Nanos, Packet, Parameters};
 
 #[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -35,14 +32,16 @@ impl<H> Discipline<H> for Codel {
     type Config = Config;
     type Law = Law;
 
+    const DECIDES_ON_ARRIVAL: bool = false;
+
     fn new(config: &Config, link: &Link, _seed: u64) -> Self {
         let timing = Timing::new(config.target, config.interval, link);
         Self { timing, controller: Controller::default() }
     }
 
     #[inline]
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        admit_all(burst, queue);
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        queue.admit_all(burst);
     }
 
     #[inline]

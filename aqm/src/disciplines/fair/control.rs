@@ -2,22 +2,26 @@
 //!
 //! Rates and depths move in octaves, so the same gains serve any link and any number of flows.
 
-use std::mem;
+use std::sync::Arc;
+
+use crossbeam::atomic::AtomicCell;
+use crossbeam::utils::CachePadded;
 
 use super::Config;
-use super::sketch::{MOST_DEBT, TICKS_PER_SECOND, Ticks};
+use super::sketch::{MAX_DEBT, TICKS_PER_SECOND, Ticks};
+use crate::link::MTU;
 use crate::queue::Queue;
 use crate::{Link, Nanos};
 
-/// The bytes of a full frame, near enough.
-pub(super) const FRAME: f64 = 1500.0;
+pub(super) const FRAME: f64 = MTU as f64;
 
 /// A slow link's target is this many frames, however long they take.
 const TARGET_FRAMES: f64 = 3.0;
-/// How much the target grows for a flow that has the link to itself. Nothing fills its troughs.
+/// How much the target grows for a flow that has the link to itself. A lone TCP flow needs a
+/// longer queue, or the link idles after each cut.
 const LONE_TARGET: f64 = 1.5;
 /// The pressure of a full buffer.
-const MOST_PRESSURE: f64 = 20.0;
+const MAX_PRESSURE: f64 = 20.0;
 /// Seconds over which pressure and idleness are averaged.
 const MEMORY: f64 = 0.025;
 
@@ -45,7 +49,7 @@ const IDLE_RISE: f64 = 16.0;
 /// Seconds. A longer gap on a busy link is a stall, which must not fling the level away.
 const LONGEST_STEP: f64 = 0.25;
 /// Bytes a second. Any lower, and a frame would cost more than the sketch can count.
-const LEAST_RATE: f64 = 750.0;
+const MIN_RATE: f64 = 750.0;
 
 /// What a byte costs at the fair rate, in fixed-point ticks.
 #[derive(Clone, Copy, Debug)]
@@ -56,11 +60,11 @@ impl Price {
 
     #[inline(always)]
     pub(super) fn of(self, bytes: u16) -> Ticks {
-        ((self.0 * u64::from(bytes)) >> Self::FRACTION_BITS).min(MOST_DEBT.into()) as Ticks
+        ((self.0 * u64::from(bytes)) >> Self::FRACTION_BITS).min(MAX_DEBT.into()) as Ticks
     }
 }
 
-/// What one batch is judged by.
+/// What a burst is judged by.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Terms {
     /// The queue as a multiple of its target.
@@ -70,7 +74,7 @@ pub(super) struct Terms {
     pub(super) price: Price,
     /// The debt that a flow may have and still be left alone.
     pub(super) depth: Ticks,
-    /// The chance that a batch is dropped whole, once the fair rate can go no lower.
+    /// The chance that a burst is dropped whole, once the fair rate can go no lower.
     pub(super) shedding: f64,
 }
 
@@ -80,21 +84,50 @@ pub(super) struct Control {
     target: f64,
     per_limit_byte: f64,
     per_limit_packet: f64,
-    /// The level of the link's whole rate.
-    most_level: f64,
-    state: State,
+    /// The level of one byte a second.
+    min_level: f64,
+    reaction_time: Nanos,
+    /// All parts of a split port have the same.
+    shared: Arc<CachePadded<Shared>>,
+    /// The terms in force, and when they are to be worked out again.
+    terms: Terms,
+    expires: Nanos,
 }
 
 #[derive(Clone, Copy)]
 struct State {
-    /// The integrator: log2 of the fair rate while the queue is at its target.
+    /// The integrator: log2 of the fair rate over the link's, while the queue is at its target.
     level: f64,
-    fair_rate: f64,
     mean_pressure: f64,
     /// The share of the recent past in which the link had nothing to send.
     idle: f64,
-    /// The bytes sent by the last step.
-    sent: u64,
+}
+
+/// Whichever worker comes first moves the state on, so all have one fair rate. Its words need not
+/// be read together, since a step changes each very little.
+#[derive(Default)]
+struct Shared {
+    /// The time of the last step, and the bytes that had been sent by then.
+    stepped: AtomicCell<u64>,
+    sent: AtomicCell<u64>,
+    level: AtomicCell<f64>,
+    mean_pressure: AtomicCell<f64>,
+    idle: AtomicCell<f64>,
+}
+
+impl Shared {
+    #[inline]
+    fn load(&self) -> State {
+        let (level, idle) = (self.level.load(), self.idle.load());
+        State { level, mean_pressure: self.mean_pressure.load(), idle }
+    }
+
+    #[inline]
+    fn store(&self, state: State) {
+        self.level.store(state.level);
+        self.mean_pressure.store(state.mean_pressure);
+        self.idle.store(state.idle);
+    }
 }
 
 /// Through i64, which converts in one instruction.
@@ -106,22 +139,29 @@ fn float(count: u64) -> f64 {
 impl Control {
     pub(super) fn new(config: &Config, link: &Link) -> Self {
         let link_rate = link.rate.bytes_per_sec();
-        let fair_rate = link_rate.max(LEAST_RATE);
-        let level = fair_rate.log2();
         Self {
             link_rate,
             target: config.target.as_secs_f64(),
             per_limit_byte: 1.0 / link.limit_bytes as f64,
             per_limit_packet: 1.0 / link.limit_packets as f64,
-            most_level: level,
-            state: State { level, fair_rate, mean_pressure: 0.0, idle: 0.0, sent: 0 },
+            min_level: -link_rate.max(MIN_RATE).log2(),
+            reaction_time: link.reaction_time(),
+            shared: Arc::default(),
+            terms: terms_at(Shared::default().load(), 0.0, link_rate),
+            expires: Nanos::ZERO,
         }
+    }
+
+    pub(super) fn join(&mut self, first: &Self) {
+        self.shared = first.shared.clone();
     }
 
     /// The same flows share a new rate in the same proportion.
     pub(super) fn inherit(&mut self, previous: &Self) {
-        self.state = previous.state;
-        self.state.level += self.most_level - previous.most_level;
+        self.shared.store(previous.shared.load());
+        self.shared.sent.store(previous.shared.sent.load());
+        self.shared.stepped.fetch_max(previous.shared.stepped.load());
+        self.terms = terms_at(self.shared.load(), previous.terms.pressure, self.link_rate);
     }
 
     /// The queue as a multiple of its target. Where the buffer is too small for that target, in
@@ -129,24 +169,43 @@ impl Control {
     #[inline]
     fn pressure<H>(&self, queue: &Queue<H>) -> f64 {
         let bytes = float(queue.backlog.bytes);
-        let rate = self.link_rate + LONE_TARGET * self.state.fair_rate.min(self.link_rate);
+        let rate = self.link_rate + LONE_TARGET * self.terms.fair_rate.min(self.link_rate);
         let delay = bytes / (self.target * rate).max(TARGET_FRAMES * FRAME);
         let fill =
             (float(queue.backlog.packets) * self.per_limit_packet).max(bytes * self.per_limit_byte);
-        delay.max(MOST_PRESSURE * fill * fill * fill).min(MOST_PRESSURE)
+        delay.max(MAX_PRESSURE * fill * fill * fill).min(MAX_PRESSURE)
     }
 
-    /// Moves on by `elapsed`, to the arrival of a batch.
+    /// The terms for a burst that arrives now.
     #[inline]
-    pub(super) fn step<H>(&mut self, queue: &Queue<H>, elapsed: Nanos) -> Terms {
-        let pressure = self.pressure(queue);
-        let state = &mut self.state;
-        let sent = queue.counters.sent.bytes;
-        let busy = float(sent.wrapping_sub(mem::replace(&mut state.sent, sent))) / self.link_rate;
+    pub(super) fn update<H>(&mut self, queue: &Queue<H>) -> Terms {
+        if queue.now >= self.expires {
+            self.expires = queue.now + self.reaction_time;
+            let pressure = self.pressure(queue);
+            self.terms = terms_at(self.step(queue, pressure), pressure, self.link_rate);
+        }
+        self.terms
+    }
+
+    /// The terms as of the last burst.
+    pub(super) fn terms(&self) -> Terms {
+        self.terms
+    }
+
+    fn step<H>(&self, queue: &Queue<H>, pressure: f64) -> State {
+        let (stepped, mut state) = (self.shared.stepped.load(), self.shared.load());
+        let elapsed = queue.now - Nanos(stepped);
+        if elapsed < self.reaction_time
+            || self.shared.stepped.compare_exchange(stepped, queue.now.0).is_err()
+        {
+            return state;
+        }
         let elapsed = elapsed.as_secs_f64();
+        let busy = float(queue.port_sent.wrapping_sub(self.shared.sent.load())) / self.link_rate;
+        self.shared.sent.store(queue.port_sent);
         // A device that is slower than `rate` leaves time unused too, but never an empty queue.
         let (elapsed, unused) = match queue.backlog.packets {
-            0 => (elapsed, elapsed - busy),
+            0 => (elapsed, elapsed - busy.max(0.0)),
             _ => (elapsed.min(LONGEST_STEP), 0.0),
         };
         let weight = 1.0 / (MEMORY + elapsed);
@@ -156,33 +215,28 @@ impl Control {
         let error = pressure - 1.0 - IDLE_WEIGHT * state.idle;
         let fall = LEVEL_GAIN * error * (1.0 + error.max(0.0) * (1.0 / KNEE));
         let rise = IDLE_RISE * state.idle * state.idle;
-        state.level = (state.level + (rise - fall) * elapsed).max(0.0).min(self.most_level);
-
-        let terms = self.terms_at(pressure);
-        self.state.fair_rate = terms.fair_rate;
-        terms
+        state.level = (state.level + (rise - fall) * elapsed).clamp(self.min_level, 0.0);
+        self.shared.store(state);
+        state
     }
+}
 
-    pub(super) fn terms<H>(&self, queue: &Queue<H>) -> Terms {
-        self.terms_at(self.pressure(queue))
-    }
-
-    #[inline]
-    fn terms_at(&self, pressure: f64) -> Terms {
-        let State { level, mean_pressure, idle, .. } = self.state;
-        // The mean, or a flood would buy its place whenever the queue dipped and the price with it.
-        let rate = f64::from(((level - RATE_GAIN * (mean_pressure - 1.0)) as f32).exp2());
-        let fair_rate = rate.max(LEAST_RATE);
-        let ticks_per_byte = TICKS_PER_SECOND / fair_rate;
-        let octaves = (IDLE_DEPTH * idle).min(1.0) - DEPTH_GAIN * (pressure - 1.0);
-        let depth = (DEPTH * TICKS_PER_SECOND).max(DEPTH_FRAMES * FRAME * ticks_per_byte)
-            * f64::from((octaves as f32).exp2()).max(DEPTH_FLOOR);
-        Terms {
-            pressure,
-            fair_rate,
-            price: Price((ticks_per_byte * f64::from(1 << Price::FRACTION_BITS)) as i64 as u64),
-            depth: (depth as Ticks).min(MOST_DEBT),
-            shedding: if pressure > 1.0 { 1.0 - rate * (1.0 / LEAST_RATE) } else { 0.0 },
-        }
+#[inline]
+fn terms_at(state: State, pressure: f64, link_rate: f64) -> Terms {
+    let State { level, mean_pressure, idle } = state;
+    // The mean, or a flood would buy its place whenever the queue dipped and the price with it.
+    let share = ((level - RATE_GAIN * (mean_pressure - 1.0)) as f32).exp2();
+    let rate = link_rate.max(MIN_RATE) * f64::from(share);
+    let fair_rate = rate.max(MIN_RATE);
+    let ticks_per_byte = TICKS_PER_SECOND / fair_rate;
+    let octaves = (IDLE_DEPTH * idle).min(1.0) - DEPTH_GAIN * (pressure - 1.0);
+    let depth = (DEPTH * TICKS_PER_SECOND).max(DEPTH_FRAMES * FRAME * ticks_per_byte)
+        * f64::from((octaves as f32).exp2()).max(DEPTH_FLOOR);
+    Terms {
+        pressure,
+        fair_rate,
+        price: Price((ticks_per_byte * f64::from(1 << Price::FRACTION_BITS)) as i64 as u64),
+        depth: (depth as Ticks).min(MAX_DEBT),
+        shedding: if pressure > 1.0 { 1.0 - rate * (1.0 / MIN_RATE) } else { 0.0 },
     }
 }

@@ -3,35 +3,33 @@
 //! Each packet moves its flow's finish time on by the time that it would take at the fair rate.
 //! How far that runs ahead of the clock is the flow's debt, and debt decides what is dropped.
 
-mod bucket;
+mod budget;
 mod config;
 mod control;
+mod hold_off;
 mod lane;
-mod respite;
+mod new_flows;
 mod sketch;
-mod strangers;
 #[cfg(test)]
 mod tests;
 
 use std::mem;
 use std::ops::Range;
-use std::vec::Drain;
 
 use fastrand::Rng;
 
 pub(crate) use config::Config;
 use control::{Control, Price};
+use hold_off::{Excess, HoldOff};
 use lane::Lane;
-use respite::{Overdraft, Respite};
+use new_flows::NewFlows;
 use sketch::{Sketch, TICKS_PER_SECOND, Ticks, later};
-use strangers::Strangers;
 
-use crate::batch::{self, BATCH};
 use crate::discipline::{Discipline, Fixed};
 use crate::queue::Queue;
-use crate::{DropReason, Ecn, Link, Nanos, Packet, Parameters};
+use crate::{Burst, DropReason, Ecn, Link, Nanos, Packet, Parameters};
 
-/// The loops are too fast for the control thread, and run once a batch instead.
+/// The loops are too fast for the control thread, and run as bursts arrive instead.
 pub(crate) type Law = Fixed;
 
 /// A queue this short is not worth overtaking, unless it is at half its target already.
@@ -41,7 +39,7 @@ const LIGHT_BYTES: u16 = 256;
 /// Marks serve until the debt is over the depth by one part in this many.
 const MARKING_ROOM: u32 = 4;
 
-/// A bit for each packet of a batch that does not simply join the FIFO.
+/// A bit for each packet of a burst that does not simply join the FIFO.
 #[derive(Default)]
 struct Verdicts {
     dropped: u64,
@@ -52,11 +50,12 @@ struct Verdicts {
 pub(crate) struct Fair<H> {
     sketch: Sketch,
     control: Control,
-    respite: Respite,
-    strangers: Strangers,
+    hold_off: HoldOff,
+    new_flows: NewFlows,
     lane: Lane<H>,
     short_queue: u64,
-    last_batch: Nanos,
+    /// The lanes of the last burst that go to the express lane.
+    express: u64,
     rng: Rng,
 }
 
@@ -66,34 +65,33 @@ pub(crate) struct Fair<H> {
 #[inline(never)]
 fn charge_plain<H>(
     sketch: &mut Sketch,
-    packets: &[Packet<H>],
+    burst: &Burst<H>,
     now: Ticks,
     price: Price,
     plain: Range<Ticks>,
 ) -> usize {
     let span = plain.end.saturating_sub(plain.start);
-    for (index, packet) in packets.iter().enumerate() {
-        let entry = sketch.entry(packet.flow);
+    for index in 0..burst.len() {
+        let entry = sketch.entry(burst.flows[index]);
         if entry.finish().wrapping_sub(plain.start) >= span {
             return index;
         }
-        sketch.charge(entry, later(entry.finish(), now) + price.of(packet.wire));
+        sketch.charge(entry, later(entry.finish(), now) + price.of(burst.wires[index]));
     }
-    packets.len()
+    burst.len()
 }
 
 impl<H> Fair<H> {
-    /// Decides on a batch, and charges the packets that may enter.
+    /// Decides on a burst, and charges the packets that may enter.
     #[inline]
-    fn judge(&mut self, packets: &[Packet<H>], queue: &Queue<H>) -> Verdicts {
-        let elapsed = queue.now - mem::replace(&mut self.last_batch, queue.now);
-        let terms = self.control.step(queue, elapsed);
+    fn decide(&mut self, burst: &Burst<H>, queue: &Queue<H>) -> Verdicts {
+        let terms = self.control.update(queue);
         let now = self.sketch.clock(queue.now);
-        let known_from = self.strangers.open(&terms, now, elapsed);
-        let oldest = self.lane.open(queue, now, elapsed);
+        let known_from = self.new_flows.known_from(now);
+        let oldest = self.lane.open(queue, now);
         let mut verdicts = Verdicts::default();
         if terms.shedding > 0.0 && self.rng.f64() < terms.shedding {
-            verdicts.dropped = batch::all(packets.len());
+            verdicts.dropped = burst.all();
             return verdicts;
         }
 
@@ -101,17 +99,18 @@ impl<H> Fair<H> {
         let congested = queue.backlog.bytes > self.short_queue || terms.pressure > 0.5;
         let light_before = if congested { now + terms.price.of(LIGHT_BYTES) } else { 0 };
         let plain =
-            charge_plain(&mut self.sketch, packets, now, terms.price, light_before..signal_after);
-        for (index, packet) in packets.iter().enumerate().skip(plain) {
-            let entry = self.sketch.entry(packet.flow);
+            charge_plain(&mut self.sketch, burst, now, terms.price, light_before..signal_after);
+        for index in plain..burst.len() {
+            let (flow, wire) = (burst.flows[index], burst.wires[index]);
+            let entry = self.sketch.entry(flow);
             let finish = entry.finish();
-            let cost = terms.price.of(packet.wire);
+            let cost = terms.price.of(wire);
             let next_finish = later(finish, now) + cost;
             if finish > signal_after {
                 let debt = finish - now;
-                let overdraft = Overdraft { flow: packet.flow, debt, cost, depth: terms.depth };
-                if let Some(depth) = self.respite.signal(overdraft, queue.now) {
-                    let markable = packet.ecn != Ecn::NotCapable && queue.link.ecn;
+                let excess = Excess { flow, debt, cost, depth: terms.depth };
+                if let Some(depth) = self.hold_off.signal(excess, queue.now) {
+                    let markable = burst.ecn(index) != Ecn::NotCapable && queue.link.ecn;
                     if !markable || debt > depth + depth / MARKING_ROOM {
                         verdicts.dropped |= 1 << index;
                         continue;
@@ -119,14 +118,14 @@ impl<H> Fair<H> {
                     verdicts.marked |= 1 << index;
                 }
             } else if finish < light_before {
-                let stranger = finish < known_from;
-                if stranger && !self.strangers.admit(packet.wire, &terms) {
+                let is_new = finish < known_from;
+                if is_new && !self.new_flows.admit(wire, &terms, queue.now) {
                     verdicts.dropped |= 1 << index;
                     continue;
                 }
                 if let Some(oldest) = oldest
                     && !entry.may_be_queued(oldest)
-                    && self.lane.book(packet.wire, stranger)
+                    && self.lane.book(wire, is_new, queue.now)
                 {
                     self.sketch.charge_express(entry, next_finish, oldest);
                     verdicts.express |= 1 << index;
@@ -136,34 +135,6 @@ impl<H> Fair<H> {
             self.sketch.charge(entry, next_finish);
         }
         verdicts
-    }
-
-    /// Queues or drops the next `count` packets, which are at most a batch.
-    #[inline]
-    fn enqueue_batch(
-        &mut self,
-        burst: &mut Drain<'_, Packet<H>>,
-        count: usize,
-        queue: &mut Queue<H>,
-    ) {
-        let Verdicts { dropped, marked, express } = self.judge(&burst.as_slice()[..count], queue);
-        let mut next = 0;
-        while next < count {
-            let plain = ((dropped | marked | express) >> next).trailing_zeros() as usize;
-            let refused = (dropped >> next).trailing_ones() as usize;
-            if plain > 0 {
-                queue.admit_next(burst, plain.min(count - next), |_| {});
-            } else if refused > 0 {
-                queue.discard_next(burst, refused, DropReason::Early);
-            } else if let Some(packet) = burst.next() {
-                if express >> next & 1 == 1 {
-                    self.lane.admit(packet, queue);
-                } else {
-                    queue.signal(packet);
-                }
-            }
-            next += (plain + refused).max(1);
-        }
     }
 }
 
@@ -175,20 +146,52 @@ impl<H> Discipline<H> for Fair<H> {
         Self {
             sketch: Sketch::new(),
             control: Control::new(config, link),
-            respite: Respite::new(),
-            strangers: Strangers::new(link),
+            hold_off: HoldOff::new(),
+            new_flows: NewFlows::new(link),
             lane: Lane::new(link),
             short_queue: link.rate.bytes_in(SHORT_QUEUE) as u64,
-            last_batch: Nanos::ZERO,
+            express: 0,
             rng: Rng::with_seed(seed),
         }
     }
 
+    fn join(&mut self, first: &Self) {
+        self.control.join(&first.control);
+        self.new_flows.budget.join(&first.new_flows.budget);
+        self.lane.budget.join(&first.lane.budget);
+    }
+
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        while burst.len() > 0 {
-            let count = burst.len().min(BATCH);
-            self.enqueue_batch(&mut burst, count, queue);
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        let Verdicts { dropped, marked, express } = self.decide(burst, queue);
+        self.new_flows.budget.commit(queue.now);
+        self.lane.budget.commit(queue.now);
+        self.express = express;
+        queue.refuse(burst, dropped, DropReason::Early);
+        queue.settle(burst, burst.all() & !dropped, marked, marked);
+    }
+
+    /// Others' packets may wait for the link, and an express packet is not to wait for those.
+    #[inline]
+    fn may_bypass(&self, _queue: &Queue<H>) -> bool {
+        self.express == 0
+    }
+
+    #[inline(always)]
+    fn store(
+        &mut self,
+        packets: impl ExactSizeIterator<Item = (usize, Packet<H>)>,
+        queue: &mut Queue<H>,
+    ) {
+        if self.express == 0 {
+            return queue.fifo.extend(packets.map(|(_, packet)| packet));
+        }
+        for (lane, packet) in packets {
+            if self.express >> lane & 1 == 1 {
+                self.lane.push(packet, queue);
+            } else {
+                queue.fifo.push(packet);
+            }
         }
     }
 
@@ -204,12 +207,12 @@ impl<H> Discipline<H> for Fair<H> {
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         let now = self.sketch.clock(queue.now);
-        self.strangers.review(&self.sketch, now, &mut self.rng);
+        self.new_flows.review(&self.sketch, now, &mut self.rng);
         Fixed
     }
 
-    fn parameters(&self, queue: &Queue<H>) -> Parameters {
-        let terms = self.control.terms(queue);
+    fn parameters(&self, _queue: &Queue<H>) -> Parameters {
+        let terms = self.control.terms();
         Parameters::default()
             .with("fair_rate_bps", 8.0 * terms.fair_rate)
             .with("depth_ms", 1e3 * f64::from(terms.depth) / TICKS_PER_SECOND)
@@ -222,10 +225,9 @@ impl<H> Discipline<H> for Fair<H> {
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         mem::swap(&mut self.sketch, &mut previous.sketch);
-        mem::swap(&mut self.respite, &mut previous.respite);
+        mem::swap(&mut self.hold_off, &mut previous.hold_off);
         self.control.inherit(&previous.control);
-        self.strangers.inherit(&previous.strangers);
+        self.new_flows.inherit(&previous.new_flows);
         self.lane.inherit(&previous.lane);
-        self.last_batch = previous.last_batch;
     }
 }

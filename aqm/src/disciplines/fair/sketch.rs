@@ -14,7 +14,7 @@ pub(super) const TICKS_PER_SECOND: f64 = 1e9 / (1 << TICK_SHIFT) as f64;
 const EARLIEST: Ticks = 1 << 29;
 const LATEST: Ticks = 3 << 29;
 /// The most that a flow may be ahead and still be charged, and the most that one packet costs.
-pub(super) const MOST_DEBT: Ticks = 1 << 30;
+pub(super) const MAX_DEBT: Ticks = 1 << 30;
 
 /// A cell's lowest bit says that a packet charged to it may still be in the FIFO.
 const QUEUED: Ticks = 1;

@@ -1,4 +1,4 @@
-use super::respite::{Overdraft, Respite};
+use super::hold_off::{Excess, HoldOff};
 use super::sketch::{Sketch, ticks};
 use crate::Nanos;
 
@@ -45,17 +45,17 @@ fn a_flow_that_shares_one_cell_is_not_blamed_and_clears_nothing() {
 }
 
 /// Whether a packet is spared at `at`, with a depth of 500. All are in milliseconds.
-fn spared(respite: &mut Respite, flow: u32, at: u64, debt: u64, cost: u64) -> bool {
+fn spared(hold_off: &mut HoldOff, flow: u32, at: u64, debt: u64, cost: u64) -> bool {
     let [debt, cost, depth] = [debt, cost, 500].map(|span| ticks(Nanos::from_millis(span)));
-    respite.signal(Overdraft { flow, debt, cost, depth }, Nanos::from_millis(at)).is_none()
+    hold_off.signal(Excess { flow, debt, cost, depth }, Nanos::from_millis(at)).is_none()
 }
 
 #[test]
 fn only_a_flow_that_repays_or_has_earned_trust_is_spared() {
     let after_a_signal = |flow, later: u64, debt, cost| {
-        let mut respite = Respite::new();
-        assert!(!spared(&mut respite, FLOW, 1000, 800, 10));
-        spared(&mut respite, flow, 1000 + later, debt, cost)
+        let mut hold_off = HoldOff::new();
+        assert!(!spared(&mut hold_off, FLOW, 1000, 800, 10));
+        spared(&mut hold_off, flow, 1000 + later, debt, cost)
     };
     assert!(after_a_signal(FLOW, 200, 700, 10));
     assert!(!after_a_signal(FLOW, 5, 700, 10), "it has not been quiet");

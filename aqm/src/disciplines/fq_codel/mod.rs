@@ -3,7 +3,6 @@
 mod lanes;
 
 use std::collections::VecDeque;
-use std::vec::Drain;
 
 use lanes::Lanes;
 
@@ -11,7 +10,7 @@ use super::codel::{Controller, Timing};
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
 use crate::queue::Queue;
-use crate::{DropReason, Ecn, Invalid, Link, Nanos, Packet, Parameters, Volume};
+use crate::{Burst, DropReason, Ecn, Invalid, Link, Nanos, Packet, Parameters, Volume};
 
 /// The most packets dropped from the fattest queue at once (§4.1).
 const DROP_BATCH: u32 = 64;
@@ -71,6 +70,8 @@ pub(crate) struct FqCodel<H> {
     old: VecDeque<u32>,
     /// Whether the FIFO may still hold packets from before this discipline took over.
     leftovers: bool,
+    /// The burst that has been judged and is yet to be stored.
+    arriving: Volume,
 }
 
 impl<H> FqCodel<H> {
@@ -123,6 +124,8 @@ impl<H> Discipline<H> for FqCodel<H> {
     type Config = Config;
     type Law = Law;
 
+    const DECIDES_ON_ARRIVAL: bool = false;
+
     fn new(config: &Config, link: &Link, _seed: u64) -> Self {
         let queues = config.queues as usize;
         Self {
@@ -135,13 +138,26 @@ impl<H> Discipline<H> for FqCodel<H> {
             new: VecDeque::with_capacity(queues),
             old: VecDeque::with_capacity(queues),
             leftovers: true,
+            arriving: Volume::default(),
         }
     }
 
     #[inline]
-    fn enqueue(&mut self, burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        // The limit is kept as packets are stored, at the cost of the fattest lane.
+        self.arriving = burst.volume(burst.all());
+        queue.backlog += self.arriving;
+    }
+
+    #[inline]
+    fn store(
+        &mut self,
+        packets: impl ExactSizeIterator<Item = (usize, Packet<H>)>,
+        queue: &mut Queue<H>,
+    ) {
         let Link { limit_packets, limit_bytes, .. } = queue.link;
-        for packet in burst {
+        queue.backlog -= self.arriving;
+        for (_, packet) in packets {
             if queue.backlog.packets > limit_packets || queue.backlog.bytes > limit_bytes {
                 // A reload has lowered the limit, or a lone frame is larger than it.
                 queue.discard(packet, DropReason::Overflow);

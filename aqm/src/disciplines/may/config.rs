@@ -1,19 +1,20 @@
 //! The `may` table: its keys, defaults and ranges.
 
 use serde::Deserialize;
+use simd::Width;
 
-use super::kernel::{Kernel, Simd};
 use crate::discipline::Settings;
 use crate::invalid::within;
+use crate::link::FULL_FRAME;
 use crate::{Amount, Invalid, Link};
 
-pub(super) const LEAST_H: f64 = 1e-6;
-pub(super) const MOST_H: f64 = 4096.0;
+pub(super) const MIN_H: f64 = 1e-6;
+pub(super) const MAX_H: f64 = 4096.0;
 /// The default list has a slot for each 100 kbit/s: 100,000 at 10 Gbit/s.
 const RATE_PER_SLOT: u64 = 100_000;
 const DEFAULT_THRESHOLD: f64 = 0.05;
 /// Two full frames. Below that, a slow link would always seem congested.
-const LEAST_DEFAULT_THRESHOLD: Amount = Amount::Bytes(2 * 1538);
+const MIN_DEFAULT_THRESHOLD: Amount = Amount::Bytes(2 * FULL_FRAME);
 
 /// What flows get equal shares of.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
@@ -33,6 +34,29 @@ pub(super) enum Sampling {
     Window,
     /// One draw for each sample, as in the paper.
     Separate,
+}
+
+/// The instruction set that samples are compared with.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Simd {
+    Auto,
+    Avx512,
+    Avx2,
+    Portable,
+}
+
+impl Simd {
+    /// `None` if the CPU lacks it.
+    pub(super) fn width(self) -> Option<Width> {
+        let name = match self {
+            Self::Auto => return Some(Width::best()),
+            Self::Avx512 => "avx512",
+            Self::Avx2 => "avx2",
+            Self::Portable => "portable",
+        };
+        Width::all().find(|width| width.name() == name)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -80,7 +104,7 @@ impl Config {
 
     /// In the queue's own unit.
     pub(super) fn threshold(&self, link: &Link) -> f64 {
-        let least = link.measure(LEAST_DEFAULT_THRESHOLD).min(link.limit() / 2.0);
+        let least = link.measure(MIN_DEFAULT_THRESHOLD).min(link.limit() / 2.0);
         let derived = (link.limit() * DEFAULT_THRESHOLD).max(least);
         self.threshold.map_or(derived, |amount| link.measure(amount))
     }
@@ -90,13 +114,13 @@ impl Settings for Config {
     fn check(&self, link: &Link) -> Result<(), Invalid> {
         within("list", self.list(link), 2..=4_000_000)?;
         within("history", self.history, 0.0..=0.999)?;
-        within("h", self.h, LEAST_H..=MOST_H)?;
+        within("h", self.h, MIN_H..=MAX_H)?;
         within("min_load", self.min_load, 0.0..=1.0)?;
         if self.threshold(link) >= link.limit() {
             let cause = "`threshold` is not below the queue's `limit`";
             return Err(Invalid::new("threshold", cause, "use 5-10% of `limit`, or leave it out"));
         }
-        if Kernel::choose(self.simd).is_none() {
+        if self.simd.width().is_none() {
             let cause = "this CPU lacks the instructions that `simd` names";
             return Err(Invalid::new("simd", cause, "use \"auto\", or leave it out"));
         }

@@ -1,9 +1,12 @@
 //! Estimates what a flow outside the penalty box gets, with no state per flow.
 
+use std::ops::Add;
+
 use fastrand::Rng;
+use simd::lanes;
 
 use super::list::{place, tag};
-use crate::{Nanos, Packet};
+use crate::{Burst, Nanos};
 
 const SAMPLE: usize = 256;
 /// The packets looked at in an interval. Among 10,000 flows, that gives 65 matches in `MEMORY`.
@@ -53,11 +56,17 @@ impl FairRate {
         }
     }
 
-    /// Takes a run of admitted packets.
+    /// Takes the lanes of `burst` that were `admitted`.
     #[inline]
-    pub(super) fn note<H>(&mut self, packets: &[Packet<H>], rng: &mut Rng) {
-        while let Some(packet) = packets.get(self.skip) {
-            let (tag, bytes) = (tag(packet.flow), packet.wire_bytes() * self.stride as u64);
+    pub(super) fn note<H>(&mut self, burst: &Burst<H>, admitted: u64, rng: &mut Rng) {
+        let (count, mut admitted, mut passed) =
+            (admitted.count_ones() as usize, lanes(admitted), 0);
+        while self.skip < count
+            && let Some(lane) = admitted.nth(self.skip - passed)
+        {
+            passed = self.skip + 1;
+            let (tag, bytes) = (tag(burst.flows[lane]), u64::from(burst.wires[lane]));
+            let bytes = bytes * self.stride as u64;
             let earlier = self.settled.tags[place(rng.u32(..), self.settled.written.min(SAMPLE))];
             self.matched_bytes += if earlier == tag { bytes } else { 0 };
             self.admitted_bytes += bytes;
@@ -66,7 +75,7 @@ impl FairRate {
             // Uneven steps, which cannot fall in with a generator's round of flows.
             self.skip += 1 + place(rng.u32(..), 2 * self.stride - 1);
         }
-        self.skip -= packets.len();
+        self.skip -= count;
     }
 
     pub(super) fn end_interval(&mut self, elapsed: Nanos) {
@@ -86,35 +95,70 @@ impl FairRate {
         }
     }
 
-    /// The bytes a second due to each of `boxed` flows, on a link of `capacity`.
-    pub(super) fn share(&self, capacity: f64, boxed: usize) -> f64 {
-        let even = capacity / (boxed + 1) as f64;
-        if self.covered == 0.0 {
+    /// What it has measured, beside so many `boxed` flows.
+    pub(super) fn census(&self, boxed: usize) -> Census {
+        let is_measured = self.covered > 0.0;
+        Census { boxed, is_measured, total: self.total, weighted: self.typical * self.total }
+    }
+}
+
+/// The flows inside and outside the box, in a form that adds up over the parts of a split port.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Census {
+    pub(super) boxed: usize,
+    is_measured: bool,
+    /// Bytes a second of all flows outside, and that times a typical one's.
+    total: f64,
+    weighted: f64,
+}
+
+impl Add for Census {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            boxed: self.boxed + other.boxed,
+            is_measured: self.is_measured && other.is_measured,
+            total: self.total + other.total,
+            weighted: self.weighted + other.weighted,
+        }
+    }
+}
+
+impl Census {
+    pub(super) fn with_one_more(self) -> Self {
+        Self { boxed: self.boxed + 1, ..self }
+    }
+
+    /// The bytes a second due to each boxed flow, on a link of `capacity`.
+    pub(super) fn share(&self, capacity: f64) -> f64 {
+        let even = capacity / (self.boxed + 1) as f64;
+        if !self.is_measured {
             return even;
         }
         // What the others would leave even if they doubled is of no use to them.
-        let spare = (capacity - 2.0 * self.total) / boxed.max(1) as f64;
-        self.typical.min(even).max(spare)
+        let spare = (capacity - 2.0 * self.total) / self.boxed.max(1) as f64;
+        (self.weighted / self.total.max(f64::MIN_POSITIVE)).min(even).max(spare)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Ecn;
 
     #[test]
     fn the_estimate_holds_whether_or_not_packets_are_skipped() {
         for (flows, rounds) in [(10, 20), (64, 4000)] {
             let (mut rate, mut rng) = (FairRate::new(), Rng::with_seed(1));
-            let round: Vec<_> =
-                (0..flows).map(|flow| Packet::new((), flow, 100, Ecn::NotCapable)).collect();
+            let mut round = Burst::default();
+            (0..flows).for_each(|flow| round.push((), flow, 100, 0));
+            round.wires = round.lens;
             for _ in 0..40 {
-                (0..rounds).for_each(|_| rate.note(&round, &mut rng));
+                (0..rounds).for_each(|_| rate.note(&round, round.all(), &mut rng));
                 rate.end_interval(Nanos::from_millis(100));
             }
             let each = f64::from(rounds) * 1000.0;
-            let share = rate.share(each * f64::from(flows) * 1.5, 1);
+            let share = rate.census(1).share(each * f64::from(flows) * 1.5);
             assert!((share / each - 1.0).abs() < 0.15, "{share} is not {each}");
         }
     }

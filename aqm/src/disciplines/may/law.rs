@@ -1,6 +1,7 @@
 //! The control of h (§3, "Control of hMAY" and "Technical details").
 
-use super::config::{Config, LEAST_H, MOST_H};
+use super::config::{Config, MAX_H, MIN_H};
+use super::fair_rate::Census;
 use crate::DropReason;
 use crate::discipline::ControlLaw;
 use crate::interval::Interval;
@@ -12,7 +13,7 @@ const FIRM: f64 = 1.05;
 /// Arrivals below this share of the rate leave the link underused.
 const FULL_LOAD: f64 = 0.98;
 /// After this many periods without a drop or a mark, h is not why the link is underused.
-const PATIENCE: f64 = 20.0;
+const IDLE_PERIODS: f64 = 20.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Law {
@@ -24,15 +25,26 @@ pub(crate) struct Law {
     pub(super) load: f64,
     /// Periods for which the link has been underused with no drop and no mark.
     quiet: f64,
+    /// The drops that were written to the history in a second.
+    pub(super) drop_rate: f64,
+    pub(super) census: Census,
 }
 
 impl Law {
     pub(super) fn new(config: &Config, list: usize) -> Self {
         // A list holds five slots a flow or more, so a quarter of it already hits most packets.
-        let most = (list as f64 / 4.0).min(MOST_H).max(config.h);
-        let (least, most) = if config.adapt { (LEAST_H, most) } else { (config.h, config.h) };
+        let most = (list as f64 / 4.0).min(MAX_H).max(config.h);
+        let (least, most) = if config.adapt { (MIN_H, most) } else { (config.h, config.h) };
         let h = Mimd::new(config.h, least, most);
-        Self { h, start: config.h, congested: false, load: 0.0, quiet: 0.0 }
+        Self {
+            h,
+            start: config.h,
+            congested: false,
+            load: 0.0,
+            quiet: 0.0,
+            drop_rate: 0.0,
+            census: Census::default(),
+        }
     }
 
     /// Takes what `other` has learnt, within these settings, which may be newer than its own.
@@ -61,10 +73,18 @@ impl ControlLaw for Law {
         let quiet = if idle { self.quiet + interval.steps() } else { 0.0 };
 
         let mut h = self.h.step(factor, interval);
-        if quiet > PATIENCE {
+        if quiet > IDLE_PERIODS {
             // Or a quiet minute would leave h so low that MAY is DropTail for the next one.
             h = h.at(h.get().max(self.h.get().min(self.start)));
         }
         Self { h, load, quiet, ..self }
+    }
+
+    fn merge(self, other: Self) -> Self {
+        Self {
+            drop_rate: self.drop_rate + other.drop_rate,
+            census: self.census + other.census,
+            ..self
+        }
     }
 }

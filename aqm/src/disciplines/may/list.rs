@@ -6,6 +6,8 @@ use fastrand::Rng;
 const EMPTY: u32 = u32::MAX;
 /// The length of the pattern that divides a window between the two parts.
 const PATTERN: usize = 4096;
+/// The most neighbouring slots that are erased together for a split port's other parts.
+const ERASED_RUN: usize = 16;
 
 /// What stands for `flow` in the list.
 #[inline]
@@ -77,6 +79,27 @@ impl List {
         let history = &mut self.slots[self.recent..];
         let slot = history.get_mut(place(rng.u32(..), history.len()));
         slot.is_some_and(|slot| std::mem::replace(slot, tag) == tag)
+    }
+
+    /// Erases the slots that so many `arrivals` and `drops` at a split port's other parts would have
+    /// taken in one list. Each flow then fills as much of this list as it would of that one.
+    pub(super) fn note_others(&mut self, arrivals: f64, drops: f64, rng: &mut Rng) {
+        let (recent, history) = self.slots.split_at_mut(self.recent);
+        for (part, count) in [(recent, arrivals), (history, drops)] {
+            let mut count = (count + rng.f64()) as usize;
+            // So many leave under 2% of what was there.
+            if count >= 4 * part.len() {
+                part.fill(EMPTY);
+                continue;
+            }
+            while count > 0 {
+                let (start, len) = (place(rng.u32(..), part.len()), count.min(ERASED_RUN));
+                let before_wrap = len.min(part.len() - start);
+                part[start..start + before_wrap].fill(EMPTY);
+                part.iter_mut().take(len - before_wrap).for_each(|slot| *slot = EMPTY);
+                count -= len;
+            }
+        }
     }
 
     #[cfg(test)]

@@ -5,7 +5,6 @@
 
 mod config;
 mod fair_rate;
-mod kernel;
 mod law;
 mod list;
 mod penalty_box;
@@ -14,23 +13,21 @@ mod sampler;
 mod tests;
 
 use std::mem;
-use std::vec::Drain;
 
 use fastrand::Rng;
+use simd::{Width, lanes};
 
 pub(crate) use config::Config;
-use kernel::Kernel;
 pub(crate) use law::Law;
-use list::{List, tag};
+use list::List;
 use penalty_box::PenaltyBox;
-use sampler::{Sampler, Tags, Trial, Verdicts, bits};
+use sampler::{Sampler, Tags, Trial, Verdicts};
 
-use crate::batch::BATCH;
 use crate::discipline::Discipline;
 use crate::interval::PERIOD;
 use crate::link::TYPICAL_PACKET;
 use crate::queue::Queue;
-use crate::{DropReason, Link, Nanos, Packet, Parameters};
+use crate::{Burst, DropReason, Link, Nanos, Parameters};
 
 /// The queue's length, averaged over about one interval's arrivals.
 struct AverageQueue {
@@ -43,7 +40,7 @@ struct AverageQueue {
 }
 
 impl AverageQueue {
-    /// One step for a whole batch. The queue moves too little within it for more to matter.
+    /// One step for a whole burst. The queue moves too little within it for more to matter.
     #[inline]
     fn note(&mut self, length: f64, arrivals: usize) {
         self.length += (length - self.length) * (self.weight * f64::from(arrivals as u32)).min(1.0);
@@ -60,7 +57,7 @@ impl AverageQueue {
 
 pub(crate) struct May {
     config: Config,
-    kernel: Kernel,
+    width: Width,
     sampler: Sampler,
     law: Law,
     list: List,
@@ -71,6 +68,11 @@ pub(crate) struct May {
     overload: f64,
     /// The flow that last overflowed the queue in this interval.
     overflowed: Option<u32>,
+    /// The drops that were written to the history since the last observation, and its time.
+    drops: (u64, Nanos),
+    /// How many this part wrote in a second before that, and how many the port's other parts did.
+    own_drop_rate: f64,
+    others_drop_rate: f64,
     tags: Tags,
     rng: Rng,
 }
@@ -82,93 +84,40 @@ impl May {
         self.sampler.set_h(if law.load >= self.config.min_load { self.law.h.get() } else { 0.0 });
     }
 
-    /// Queues or drops the next `count` packets, which are at most a batch.
+    /// Polices those of `suspects` that are boxed. Returns them, and those that it dropped.
     #[inline]
-    fn enqueue_batch<H>(
-        &mut self,
-        burst: &mut Drain<'_, Packet<H>>,
-        count: usize,
-        queue: &mut Queue<H>,
-    ) {
-        let before = queue.length();
-        let Verdicts { hits, suspects } = self.kernel.run(Trial {
-            packets: &burst.as_slice()[..count],
-            tags: &mut self.tags,
-            sampler: self.sampler,
-            list: &self.list,
-            known: self.penalty_box.known(),
-            rng: &mut self.rng,
-        });
-        let (mut next, mut boxed) = (0, 0);
-        for index in bits(hits | suspects) {
-            self.admit_clear(burst, index - next, queue);
-            next = index + 1;
-            let Some(packet) = burst.next() else { break };
-            boxed |= u64::from(self.decide(packet, hits >> index & 1 == 1, queue)) << index;
-        }
-        self.admit_clear(burst, count - next, queue);
+    fn police<H>(&mut self, burst: &Burst<H>, suspects: u64, now: Nanos) -> (u64, u64) {
+        lanes(suspects).fold((0, 0), |(boxed, dropped), lane| {
+            match self.penalty_box.police(self.tags[lane], burst.wires[lane], now) {
+                Some(conforms) => (boxed | 1 << lane, dropped | u64::from(!conforms) << lane),
+                None => (boxed, dropped),
+            }
+        })
+    }
 
-        // After the comparison, so that no packet can match itself.
-        let mut unboxed = count;
+    /// Tells the box which of `suspects` were `dropped`. Returns those that it boxes.
+    #[inline]
+    fn witness<H>(&mut self, suspects: u64, dropped: u64, queue: &Queue<H>) -> u64 {
+        lanes(suspects).fold(0, |boxed, lane| {
+            let (tag, was_dropped) = (self.tags[lane], dropped >> lane & 1 == 1);
+            let is_boxed = self.penalty_box.witness(tag, was_dropped, queue.now, &queue.link);
+            if is_boxed {
+                self.list.erase(tag);
+            }
+            boxed | u64::from(is_boxed) << lane
+        })
+    }
+
+    /// Writes the arrivals to the list, apart from the `boxed` ones of `count`.
+    #[inline]
+    fn note_arrivals(&mut self, mut count: usize, mut boxed: u64) {
         while boxed != 0 {
             let last = boxed.ilog2() as usize;
             boxed ^= 1 << last;
-            unboxed -= 1;
-            self.tags[last] = self.tags[unboxed];
+            count -= 1;
+            self.tags[last] = self.tags[count];
         }
-        self.list.note_arrivals(&self.tags[..unboxed], &mut self.rng);
-        self.average.note(before, count);
-    }
-
-    /// Admits a run of packets that matched nothing.
-    #[inline]
-    fn admit_clear<H>(
-        &mut self,
-        burst: &mut Drain<'_, Packet<H>>,
-        count: usize,
-        queue: &mut Queue<H>,
-    ) {
-        self.note_admitted(&burst.as_slice()[..count]);
-        let now = queue.now;
-        queue.admit_next(burst, count, |flow| self.note_overflow(tag(flow), now));
-    }
-
-    #[inline]
-    fn note_admitted<H>(&mut self, packets: &[Packet<H>]) {
-        if self.penalty_box.boxed() > 0 {
-            self.penalty_box.fair_rate.note(packets, &mut self.rng);
-        }
-    }
-
-    /// Handles a packet that hit, or that the box may know. Returns whether its flow is boxed.
-    fn decide<H>(&mut self, packet: Packet<H>, hit: bool, queue: &mut Queue<H>) -> bool {
-        let tag = tag(packet.flow);
-        if let Some(conforms) = self.penalty_box.police(tag, packet.wire, queue.now) {
-            if conforms {
-                queue.admit(packet);
-            } else {
-                queue.discard(packet, DropReason::Policed);
-            }
-            return true;
-        }
-        let fits = queue.has_room(&packet);
-        if !hit {
-            self.note_admitted(std::slice::from_ref(&packet));
-            queue.admit(packet);
-        } else if fits && queue.length() > self.overload {
-            queue.discard(packet, DropReason::Early);
-        } else {
-            queue.signal(packet);
-        }
-        // A mark counts as a drop, here and in the history.
-        let dropped = hit || !fits;
-        let boxed = self.penalty_box.witness(tag, dropped, queue.now, &queue.link);
-        if boxed {
-            self.list.erase(tag);
-        } else if dropped {
-            self.note_drop(tag, queue.now);
-        }
-        boxed
+        self.list.note_arrivals(&self.tags[..count], &mut self.rng);
     }
 
     /// A burst that overflows is one signal to its sender. Counted in full, it would hold the flow
@@ -181,6 +130,7 @@ impl May {
 
     /// A flow that fills much of the history soon lands on its own tag, and is then watched.
     fn note_drop(&mut self, tag: u32, now: Nanos) {
+        self.drops.0 += 1;
         if self.list.note_drop(tag, &mut self.rng) && self.config.penalty_box {
             self.penalty_box.watch(tag, now);
         }
@@ -198,7 +148,7 @@ impl<H> Discipline<H> for May {
         let weight = TYPICAL_PACKET / link.rate.bytes_in(PERIOD);
         let mut may = Self {
             config: config.clone(),
-            kernel: Kernel::choose(config.simd).unwrap_or_default(),
+            width: config.simd.width().unwrap_or_default(),
             sampler: Sampler::new(config),
             law,
             list: List::new(config.list(link), config.history, &mut rng),
@@ -207,6 +157,9 @@ impl<H> Discipline<H> for May {
             threshold,
             overload: threshold.midpoint(link.limit()),
             overflowed: None,
+            drops: (0, Nanos::ZERO),
+            own_drop_rate: 0.0,
+            others_drop_rate: 0.0,
             tags: [0; _],
             rng,
         };
@@ -215,22 +168,56 @@ impl<H> Discipline<H> for May {
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        while burst.len() > 0 {
-            let count = burst.len().min(BATCH);
-            self.enqueue_batch(&mut burst, count, queue);
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        if let Some(others) = queue.others.arrivals() {
+            let drops = self.others_drop_rate * queue.others.gap.as_secs_f64();
+            self.list.note_others(others.packets, drops, &mut self.rng);
         }
+        let (count, length) = (burst.len(), queue.length());
+        let Verdicts { hits, suspects } = self.width.run(Trial {
+            flows: &burst.flows[..count],
+            wires: &burst.wires[..count],
+            tags: &mut self.tags,
+            sampler: self.sampler,
+            list: &self.list,
+            known: self.penalty_box.known(),
+            rng: &mut self.rng,
+        });
+        let (mut boxed, policed) = self.police(burst, suspects, queue.now);
+        queue.refuse(burst, policed, DropReason::Policed);
+        let hits = hits & !boxed;
+        let may_mark = if length > self.overload { 0 } else { hits };
+        let overflows = queue.settle(burst, burst.all() & !policed, hits, may_mark);
+        if self.penalty_box.is_in_use() {
+            self.penalty_box.fair_rate.note(burst, burst.all() & !(boxed | hits), &mut self.rng);
+        }
+        // A mark counts as a drop, here and in the history.
+        boxed |= self.witness(suspects & !boxed, hits | overflows, queue);
+        let signals = hits | overflows & suspects;
+        lanes(signals & !boxed).for_each(|lane| self.note_drop(self.tags[lane], queue.now));
+        lanes(overflows & !(signals | boxed))
+            .for_each(|lane| self.note_overflow(self.tags[lane], queue.now));
+        // After the comparison, so that no packet can match itself.
+        self.note_arrivals(count, boxed);
+        self.average.note(length, count);
     }
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
-        self.penalty_box.review(queue.now, &queue.link);
+        let (drops, since) = mem::replace(&mut self.drops, (0, queue.now));
+        self.own_drop_rate = drops as f64 / (queue.now - since).max(Nanos(1)).as_secs_f64();
         self.overflowed = None;
+        self.law.drop_rate = self.own_drop_rate;
+        self.law.census = self.penalty_box.review(queue.now);
         self.law.congested = self.average.end_interval() > self.threshold;
         self.law
     }
 
-    fn tune(&mut self, law: &Law, _queue: &Queue<H>) {
+    fn tune(&mut self, law: &Law, queue: &Queue<H>) {
         self.follow(law);
+        self.others_drop_rate = (law.drop_rate - self.own_drop_rate).max(0.0);
+        if self.config.penalty_box {
+            self.penalty_box.follow(law.census, queue.now, &queue.link);
+        }
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {
@@ -239,7 +226,7 @@ impl<H> Discipline<H> for May {
             .with("list", self.list.len() as f64)
             .with("load", self.law.load)
             .with("boxed", self.penalty_box.boxed() as f64)
-            .with("simd", self.kernel.name())
+            .with("simd", self.width.name())
     }
 
     fn inherit(&mut self, previous: &mut Self, queue: &Queue<H>) {
@@ -248,6 +235,8 @@ impl<H> Discipline<H> for May {
         if self.config.penalty_box {
             mem::swap(&mut self.penalty_box, &mut previous.penalty_box);
         }
+        (self.drops, self.own_drop_rate) = (previous.drops, previous.own_drop_rate);
+        self.others_drop_rate = previous.others_drop_rate;
         // The old average may be in another unit.
         self.average.length = queue.length();
     }

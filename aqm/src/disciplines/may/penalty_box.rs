@@ -2,8 +2,9 @@
 
 use arrayvec::ArrayVec;
 
-use super::fair_rate::FairRate;
-use crate::{Link, Nanos};
+use super::fair_rate::{Census, FairRate};
+use crate::link::MTU;
+use crate::{Link, Nanos, TokenBucket};
 
 /// The flows that can be watched or boxed at once.
 const ENTRIES: usize = 64;
@@ -17,21 +18,15 @@ const GRACE: Nanos = Nanos::from_millis(500);
 /// A boxed flow is released after a term in which it lost at most one packet in ten.
 const TERM: Nanos = Nanos::from_secs(1);
 const RELEASE_ONE_IN: u64 = 10;
-const BUCKET_PACKETS: f64 = 10.0;
+const BUCKET_PACKETS: u64 = 10;
 /// At high rates, ten packets are less than one poll brings.
-const LEAST_BUCKET_NANOS: f64 = 1e6;
-
-#[derive(Clone, Copy)]
-struct Bucket {
-    bytes: f64,
-    filled: Nanos,
-}
+const MIN_BUCKET: Nanos = Nanos::from_millis(1);
 
 #[derive(Clone, Copy)]
 enum Standing {
     Watched,
     Warned,
-    Boxed(Bucket),
+    Boxed(TokenBucket),
 }
 
 /// A flow's record since the start of its watch or term.
@@ -58,9 +53,12 @@ pub(super) struct PenaltyBox {
     tags: ArrayVec<u32, ENTRIES>,
     entries: ArrayVec<Entry, ENTRIES>,
     boxed: usize,
-    /// Kept up only while a flow is boxed.
+    /// Kept up only while the box [is in use](Self::is_in_use).
     pub(super) fair_rate: FairRate,
-    bytes_per_nano: f64,
+    /// The whole port's, as of the last control step.
+    port: Census,
+    /// At the rate that a boxed flow gets.
+    nanos_per_byte: f64,
     reviewed: Nanos,
 }
 
@@ -71,7 +69,8 @@ impl PenaltyBox {
             entries: ArrayVec::new(),
             boxed: 0,
             fair_rate: FairRate::new(),
-            bytes_per_nano: 0.0,
+            port: Census::default(),
+            nanos_per_byte: 0.0,
             reviewed: Nanos::ZERO,
         }
     }
@@ -82,9 +81,15 @@ impl PenaltyBox {
         &self.tags
     }
 
+    /// The flows that are boxed, in all parts of the port.
     #[inline]
     pub(super) fn boxed(&self) -> usize {
-        self.boxed
+        self.port.boxed
+    }
+
+    #[inline]
+    pub(super) fn is_in_use(&self) -> bool {
+        self.port.boxed > 0
     }
 
     #[inline]
@@ -107,16 +112,9 @@ impl PenaltyBox {
         let Standing::Boxed(bucket) = &mut entry.standing else {
             return None;
         };
-        let bytes = f64::from(bytes);
-        // In full frames at least, or a flow's small packets would empty the bucket for its large ones.
-        let depth =
-            (BUCKET_PACKETS * bytes.max(1500.0)).max(LEAST_BUCKET_NANOS * self.bytes_per_nano);
-        let earned = (now - bucket.filled).0 as f64 * self.bytes_per_nano;
-        *bucket = Bucket { bytes: (bucket.bytes + earned).min(depth), filled: now };
-        let conforms = bucket.bytes >= bytes;
-        if conforms {
-            bucket.bytes -= bytes;
-        }
+        let time = |bytes: u64| Nanos((bytes as f64 * self.nanos_per_byte) as u64);
+        let depth = time(BUCKET_PACKETS * MTU).max(MIN_BUCKET).max(time(2 * u64::from(bytes)));
+        let conforms = bucket.take(time(bytes.into()), depth, now);
         entry.packets += 1;
         entry.drops += u64::from(!conforms);
         Some(conforms)
@@ -128,7 +126,7 @@ impl PenaltyBox {
             return false;
         };
         let entry = &mut self.entries[index];
-        if now < entry.since {
+        if now < entry.since || entry.is_boxed() {
             return false;
         }
         entry.packets += 1;
@@ -139,12 +137,9 @@ impl PenaltyBox {
                 *entry = Entry::new(Standing::Warned, now + GRACE);
                 return false;
             }
-            *entry = Entry::new(Standing::Boxed(Bucket { bytes: f64::INFINITY, filled: now }), now);
-            if self.boxed == 0 {
-                (self.fair_rate, self.reviewed) = (FairRate::new(), now);
-            }
+            *entry = Entry::new(Standing::Boxed(TokenBucket::default()), now);
             self.boxed += 1;
-            self.set_rate(link);
+            self.follow(self.port.with_one_more(), now, link);
             return true;
         }
         if !in_time || entry.packets >= WATCHED_PACKETS {
@@ -153,9 +148,9 @@ impl PenaltyBox {
         false
     }
 
-    /// Ends the watches and terms that are over, and renews the fair rate.
-    pub(super) fn review(&mut self, now: Nanos, link: &Link) {
-        if self.boxed > 0 {
+    /// Ends the watches and terms that are over. Returns this part's census.
+    pub(super) fn review(&mut self, now: Nanos) -> Census {
+        if self.is_in_use() {
             self.fair_rate.end_interval(now - self.reviewed);
         }
         self.reviewed = now;
@@ -171,11 +166,19 @@ impl PenaltyBox {
                 self.remove(index);
             }
         }
-        self.set_rate(link);
+        self.fair_rate.census(self.boxed)
     }
 
-    fn set_rate(&mut self, link: &Link) {
-        self.bytes_per_nano = self.fair_rate.share(link.rate.bytes_per_sec(), self.boxed) * 1e-9;
+    /// Renews the fair rate from the whole `port`'s census.
+    pub(super) fn follow(&mut self, mut port: Census, now: Nanos, link: &Link) {
+        // A flow may have been boxed since it was taken.
+        port.boxed = port.boxed.max(self.boxed);
+        if !self.is_in_use() && port.boxed > 0 {
+            (self.fair_rate, self.reviewed) = (FairRate::new(), now);
+            port = self.fair_rate.census(port.boxed);
+        }
+        self.port = port;
+        self.nanos_per_byte = 1e9 / port.share(link.rate.bytes_per_sec()).max(1.0);
     }
 
     fn remove(&mut self, index: usize) {

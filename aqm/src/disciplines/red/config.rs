@@ -10,7 +10,7 @@ use crate::{Amount, Invalid, Link};
 /// The share of `limit` at which signals start.
 const DEFAULT_MIN: f64 = 1.0 / 12.0;
 /// Any less, and one flow's burst on a slow link would count as congestion.
-const LEAST_DEFAULT_MIN: Amount = Amount::Packets(5);
+const MIN_DEFAULT_MIN: Amount = Amount::Packets(5);
 const MAX_OVER_MIN: f64 = 3.0;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -32,7 +32,7 @@ impl Config {
     /// `min` and `max` in the queue's own unit. Either one, given alone, sets the other.
     pub(crate) fn thresholds(&self, link: &Link) -> (f64, f64) {
         let [min, max] = [self.min, self.max].map(|key| key.map(|amount| link.measure(amount)));
-        let least = link.measure(LEAST_DEFAULT_MIN).min(link.limit() / 6.0);
+        let least = link.measure(MIN_DEFAULT_MIN).min(link.limit() / 6.0);
         let derived = (link.limit() * DEFAULT_MIN).max(least);
         let min = min.unwrap_or(max.map_or(derived, |max| max / MAX_OVER_MIN));
         let base = if min > 0.0 { min } else { derived };

@@ -1,15 +1,18 @@
 //! RED's average, curve and spacing, apart from any queue: a real or a virtual one can use them.
 
+use std::ops::Range;
+
 use fastrand::Rng;
+use simd::first_lanes;
 
 use super::Config;
-use crate::batch::{BATCH, all, mask};
+use crate::burst::{LANES, mask, span};
 use crate::link::TYPICAL_PACKET;
 use crate::queue::Queue;
-use crate::{Link, Nanos, Parameters};
+use crate::{Burst, Link, Nanos, Parameters};
 
 /// A batch moves the average at most this share of the way to the queue's length.
-const MOST_GAIN: f64 = 1.0 / 16.0;
+const MAX_GAIN: f64 = 1.0 / 16.0;
 /// An average this small is zero. Decaying it further would end in slow subnormal numbers.
 const NEGLIGIBLE: f64 = 1e-9;
 
@@ -29,8 +32,10 @@ pub(crate) struct Detector {
     overload: f64,
     wait: bool,
     /// The average's gain for each size of batch.
-    gains: [f64; BATCH + 1],
+    gains: [f64; LANES + 1],
     batch: usize,
+    /// The logarithm of what is left of the average after one arrival.
+    decay: f64,
     /// The logarithm of what is left of the average after an idle nanosecond.
     idle_decay: f64,
     /// One packet, in the queue's unit.
@@ -63,7 +68,8 @@ impl Detector {
             overload: ceiling.min(max.midpoint(link.limit())),
             wait: config.wait.unwrap_or(true),
             gains: std::array::from_fn(|arrivals| -(decay * arrivals as f64).exp_m1()),
-            batch: ((MOST_GAIN / weight).min(max / packet / 4.0) as usize).clamp(1, BATCH),
+            batch: ((MAX_GAIN / weight).min(max / packet / 4.0) as usize).clamp(1, LANES),
+            decay,
             idle_decay: decay / (nanos_per_byte * TYPICAL_PACKET),
             packet,
             nanos_per_byte,
@@ -88,17 +94,34 @@ impl Detector {
         }
     }
 
-    /// Call before a burst enters the real queue. It accounts for any idle time.
+    /// Takes in the arrivals at a split port's other parts, which found the queue at `length`.
     #[inline]
-    pub(crate) fn begin<H>(&mut self, queue: &Queue<H>) {
-        if queue.backlog.packets == 0 {
-            self.rest(queue.now - self.busy_until);
+    pub(crate) fn note_others<H>(&mut self, length: f64, queue: &Queue<H>) {
+        if let Some(others) = queue.others.arrivals() {
+            self.average += (self.average - length) * (self.decay * others.packets).exp_m1();
         }
     }
 
-    /// Call after that burst. Working out when the queue will empty leaves departures free of work.
-    #[inline]
-    pub(crate) fn end<H>(&mut self, queue: &Queue<H>) {
+    /// Judges a burst that comes to the real queue. For each batch of lanes, `pick` gives those that
+    /// signal congestion, and of these the ones that must be dropped.
+    #[inline(always)]
+    pub(crate) fn judge<H>(
+        &mut self,
+        burst: &mut Burst<H>,
+        queue: &mut Queue<H>,
+        mut pick: impl FnMut(&mut Self, &Burst<H>, Range<usize>, &mut Queue<H>) -> (u64, u64),
+    ) {
+        if queue.backlog.packets == 0 && queue.others.arrivals().is_none() {
+            self.rest(queue.now - self.busy_until);
+        }
+        self.note_others(self.length(queue), queue);
+        for batch in burst.runs(self.batch) {
+            self.note(self.length(queue), batch.len());
+            let (hits, drops) = pick(self, burst, batch.clone(), queue);
+            let may_mark = if self.may_mark() { hits & !drops } else { 0 };
+            queue.settle(burst, span(&batch), hits << batch.start, may_mark << batch.start);
+        }
+        // Working out now when the queue will empty leaves departures free of work.
         let drain = queue.backlog.bytes as i64 as f64 * self.nanos_per_byte;
         self.busy_until = queue.now + Nanos(drain as i64 as u64);
     }
@@ -136,7 +159,7 @@ impl Detector {
     pub(crate) fn pick(&mut self, arrivals: usize, rng: &mut Rng) -> u64 {
         if self.probability <= 0.0 || self.probability >= 1.0 {
             self.count = 0;
-            return if self.probability <= 0.0 { 0 } else { all(arrivals) };
+            return if self.probability <= 0.0 { 0 } else { first_lanes(arrivals) };
         }
         // RED's rising chance makes the gap between signals uniform. So one draw among the gaps
         // that are still possible stands for a draw at every packet.

@@ -5,8 +5,6 @@
 mod config;
 mod detector;
 
-use std::vec::Drain;
-
 use fastrand::Rng;
 
 pub(crate) use config::{Config, table_with};
@@ -14,7 +12,7 @@ pub(crate) use detector::Detector;
 
 use crate::discipline::{Discipline, Fixed};
 use crate::queue::Queue;
-use crate::{Link, Packet, Parameters};
+use crate::{Burst, Link, Parameters};
 
 pub(crate) type Law = Fixed;
 
@@ -32,15 +30,10 @@ impl<H> Discipline<H> for Red {
     }
 
     #[inline]
-    fn enqueue(&mut self, mut burst: Drain<'_, Packet<H>>, queue: &mut Queue<H>) {
-        self.detector.begin(queue);
-        while burst.len() > 0 {
-            let count = burst.len().min(self.detector.batch());
-            self.detector.note(self.detector.length(queue), count);
-            let hits = self.detector.pick(count, &mut self.rng);
-            queue.settle(&mut burst, count, hits, self.detector.may_mark());
-        }
-        self.detector.end(queue);
+    fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        self.detector.judge(burst, queue, |detector, _, batch, _| {
+            (detector.pick(batch.len(), &mut self.rng), 0)
+        });
     }
 
     fn observe(&mut self, _queue: &Queue<H>) -> Law {

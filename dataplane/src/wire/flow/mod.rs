@@ -1,6 +1,6 @@
 //! Flow identity: a keyed hash of the fields that the port's `flow` setting names.
 
-use aqm::{Ecn, FlowFields, FlowKey};
+use aqm::{FlowFields, FlowKey};
 
 use super::ip::{Ip, Transport};
 use super::ipv4::Ipv4;
@@ -23,15 +23,20 @@ fn halves(address: [u8; 16]) -> [u64; 2] {
     [u64::from_ne_bytes(field(&address, 0)), u64::from_ne_bytes(field(&address, 8))]
 }
 
+#[inline(always)]
+fn word(address: &[u8; 16], at: usize) -> u32 {
+    u32::from_le_bytes(field(address, 4 * at))
+}
+
 /// Hashes flows. Fields that do not count are masked, so every key costs the same.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FlowHasher {
     secret: [u64; 5],
-    secret_v4: [u32; 4],
-    /// Over the words of [`ipv4_words`](Self::ipv4_words).
+    key: FlowKey,
+    secret_words: [u32; 10],
+    /// Over the words of [`ipv4_words`](Self::ipv4_words), and of [`ipv6_words`](Self::ipv6_words).
     mask_v4: [u32; 4],
-    /// Over the source, then the destination, in network order.
-    mask_v6: [[u64; 2]; 2],
+    mask_v6: [u32; 10],
     mask_transport: u64,
     /// Over the destination and source MAC of a frame that is not IP.
     mask_macs: [u64; 2],
@@ -51,9 +56,13 @@ impl FlowHasher {
         let mask_transport = if key.fields == FlowFields::FiveTuple { !0 } else { 0 };
         Self {
             secret: std::array::from_fn(|_| random.u64(..)),
-            secret_v4: std::array::from_fn(|_| random.u32(..)),
+            key,
+            secret_words: std::array::from_fn(|_| random.u32(..)),
             mask_v4: [source_v4, destination_v4, mask_transport as u32, mask_transport as u32],
-            mask_v6: counts.map(|counts| halves(prefix(key.prefix_v6, counts).to_be_bytes())),
+            mask_v6: std::array::from_fn(|at| match counts.get(at / 4) {
+                Some(&counts) => word(&prefix(key.prefix_v6, counts).to_be_bytes(), at % 4),
+                None => mask_transport as u32,
+            }),
             mask_transport,
             mask_macs: [counts[1], counts[0]].map(|counts| if counts { !0 } else { 0 }),
             opens_tunnels: key.fields == FlowFields::FiveTuple,
@@ -71,18 +80,35 @@ impl FlowHasher {
         mix(mix(a ^ self.secret[0], b ^ self.secret[1]), self.secret[2]) as u32
     }
 
-    /// Hashes a source, a destination, ports and a protocol, each a little-endian word.
-    ///
+    pub(crate) fn key(&self) -> FlowKey {
+        self.key
+    }
+
     /// This is UMAC's NH (RFC 4418), under which no two inputs collide for more than one secret in
     /// 2^32, stirred down to one word. It needs no product wider than vector units have.
     #[inline(always)]
-    pub(super) fn ipv4_words(&self, words: [u32; 4]) -> u32 {
+    fn words<const N: usize>(&self, words: [u32; N], mask: &[u32; N]) -> u32 {
         let keyed =
-            |at: usize| u64::from((words[at] & self.mask_v4[at]).wrapping_add(self.secret_v4[at]));
-        let sum = (keyed(0) * keyed(1)).wrapping_add(keyed(2) * keyed(3));
+            |at: usize| u64::from((words[at] & mask[at]).wrapping_add(self.secret_words[at]));
+        let mut sum = 0_u64;
+        for pair in 0..N / 2 {
+            sum = sum.wrapping_add(keyed(2 * pair) * keyed(2 * pair + 1));
+        }
         let stir = |word: u32| (word ^ word >> 16).wrapping_mul(0x9e37_79b1);
         let hash = stir(stir(sum as u32).wrapping_add((sum >> 32) as u32));
         hash ^ hash >> 15
+    }
+
+    /// Hashes a source, a destination, ports and a protocol, each a little-endian word.
+    #[inline(always)]
+    pub(super) fn ipv4_words(&self, words: [u32; 4]) -> u32 {
+        self.words(words, &self.mask_v4)
+    }
+
+    /// The same, with four words for each address.
+    #[inline(always)]
+    pub(super) fn ipv6_words(&self, words: [u32; 10]) -> u32 {
+        self.words(words, &self.mask_v6)
     }
 
     #[inline(always)]
@@ -93,15 +119,11 @@ impl FlowHasher {
 
     #[inline(always)]
     fn ipv6_header(&self, packet: Ipv6<'_>, Transport(transport): Transport) -> u32 {
-        let squeeze = |address, mask: [u64; 2]| {
-            let [high, low] = halves(address);
-            mix(high & mask[0] ^ self.secret[3], low & mask[1] ^ self.secret[4])
-        };
-        let destination = squeeze(packet.destination(), self.mask_v6[1]);
-        self.finish(
-            squeeze(packet.source(), self.mask_v6[0]),
-            destination ^ transport & self.mask_transport,
-        )
+        let addresses = [packet.source(), packet.destination()];
+        self.ipv6_words(std::array::from_fn(|at| match addresses.get(at / 4) {
+            Some(address) => word(address, at % 4),
+            None => (transport >> (at % 4 * 32)) as u32,
+        }))
     }
 
     /// Hashes one IP header and its ports, whatever they carry.
@@ -150,14 +172,14 @@ impl FlowHasher {
         outer
     }
 
-    /// The flow of any frame, and whether it may be marked. Without IP, the MACs stand in.
+    /// The flow of any frame, and its traffic class if it may be marked. Without IP, the MACs stand in.
     #[inline]
-    pub(crate) fn frame(&self, frame: &[u8]) -> (u32, Ecn) {
+    pub(crate) fn frame(&self, frame: &[u8]) -> (u32, u8) {
         match Payload::of_frame(frame) {
-            Payload::Ip(packet @ Ip::V4(view)) => (self.ipv4(view), packet.ecn()),
-            Payload::Ip(packet @ Ip::V6(view)) => (self.ipv6(view), packet.ecn()),
-            Payload::Mpls(stack) => (self.mpls(frame, stack), Ecn::NotCapable),
-            Payload::Opaque => (self.link_layer(frame), Ecn::NotCapable),
+            Payload::Ip(packet @ Ip::V4(view)) => (self.ipv4(view), packet.traffic_class()),
+            Payload::Ip(packet @ Ip::V6(view)) => (self.ipv6(view), packet.traffic_class()),
+            Payload::Mpls(stack) => (self.mpls(frame, stack), 0),
+            Payload::Opaque => (self.link_layer(frame), 0),
         }
     }
 

@@ -1,5 +1,6 @@
 use std::collections::HashSet;
 
+use aqm::Ecn;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -106,7 +107,7 @@ fn neighbouring_flows_spread_evenly_and_differently_for_each_seed() {
 
 #[test]
 fn only_ip_that_is_named_as_such_may_be_marked() {
-    let ecn = |frame: Vec<u8>| FlowHasher::new(FlowKey::default(), 1).frame(&frame).1;
+    let ecn = |frame: Vec<u8>| Ecn::of(FlowHasher::new(FlowKey::default(), 1).frame(&frame).1);
     for sample in [Sample::v4(), Sample::v6()] {
         let capable = Sample { class: 2, ..sample };
         assert_eq!(ecn(sample.frame()), Ecn::NotCapable);
@@ -133,9 +134,9 @@ proptest! {
         let hasher = FlowHasher::new(FlowKey::default(), 1);
         let before = hasher.frame(&frame);
         let mut expected = before;
-        if before.1 != Ecn::NotCapable {
+        if Ecn::of(before.1) != Ecn::NotCapable {
             mark_congestion(&mut frame);
-            expected.1 = Ecn::Marked;
+            expected.1 |= 0b11;
         }
         prop_assert_eq!(hasher.frame(&frame), expected);
     }

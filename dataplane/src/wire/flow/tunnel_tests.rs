@@ -211,9 +211,9 @@ fn only_the_outer_header_is_marked() {
         let packet = Sample { class: inner, ..Sample::v4() }.frame();
         Sample { class: outer, protocol: 4, ..Sample::v4() }.carrying(&packet[14..])
     };
-    assert_eq!(hasher.frame(&wrapped(0, 2)).1, Ecn::NotCapable);
+    assert_eq!(hasher.frame(&wrapped(0, 2)).1, 0);
     let mut frame = wrapped(2, 2);
-    assert_eq!(hasher.frame(&frame).1, Ecn::Capable);
+    assert_eq!(hasher.frame(&frame).1, 2);
     mark_congestion(&mut frame);
     assert_eq!(frame, wrapped(3, 2));
 }

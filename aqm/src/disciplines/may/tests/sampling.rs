@@ -1,7 +1,6 @@
 use fastrand::Rng;
 
 use super::super::config::{Config, Mode, Sampling};
-use super::super::kernel::{Kernel, Simd};
 use super::super::list::{List, tag};
 use super::super::sampler::{Sampler, Trial};
 use crate::{Ecn, Packet};
@@ -17,9 +16,18 @@ fn packet(flow: u32, len: u16) -> Packet<()> {
 fn trials(config: &Config, list: &List, packets: &[Packet<()>]) -> Vec<u64> {
     let (mut sampler, mut rng) = (Sampler::new(config), Rng::with_seed(2));
     sampler.set_h(config.h);
-    let kernel = Kernel::choose(Simd::Auto).unwrap();
+    let (flows, wires): (Vec<_>, Vec<_>) = packets.iter().map(|one| (one.flow, one.wire)).unzip();
+    let (flows, wires, width) = (&flows[..], &wires[..], simd::Width::best());
     let mut trial = || {
-        kernel.run(Trial { packets, tags: &mut [0; _], sampler, list, known: &[], rng: &mut rng })
+        width.run(Trial {
+            flows,
+            wires,
+            tags: &mut [0; _],
+            sampler,
+            list,
+            known: &[],
+            rng: &mut rng,
+        })
     };
     (0..TRIALS).map(|_| trial().hits).collect()
 }

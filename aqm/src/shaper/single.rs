@@ -1,17 +1,13 @@
-//! Holds departures to the link's rate.
+//! The shaper of a port with one owner.
 
+use super::{BUSY_CREDIT, IDLE_CREDIT};
 use crate::{Link, Nanos};
 
-/// The most that an idle link saves up.
-const IDLE_CREDIT: Nanos = Nanos::from_millis(1);
-/// The most lateness that a busy link makes up. It covers a worker that lost its core for one
-/// scheduler slice, and keeps a longer stall from ending in a burst.
-const BUSY_CREDIT: Nanos = Nanos::from_millis(4);
 const FRACTION_BITS: u32 = 32;
 
 /// A clock that runs ahead by each packet's time on the wire. A packet may leave once it is due.
 #[derive(Debug)]
-pub(crate) struct Shaper {
+pub(crate) struct SingleShaper {
     /// When the link is next free, in fixed-point nanoseconds so that rounding never adds up.
     free_at: u128,
     nanos_per_byte: u128,
@@ -20,7 +16,7 @@ pub(crate) struct Shaper {
     busy_credit: Nanos,
 }
 
-impl Shaper {
+impl SingleShaper {
     pub(crate) fn new(link: &Link, now: Nanos) -> Self {
         let credit = |span: Nanos| if link.polled { span } else { Nanos::ZERO };
         Self {
@@ -32,13 +28,20 @@ impl Shaper {
         }
     }
 
-    /// Goes on from where `previous` stands, so that a change of settings grants no burst.
-    pub(crate) fn follow(&mut self, previous: &Self) {
-        self.free_at = previous.free_at;
+    /// The bytes that have left and that the link has yet to carry, or below zero, its credit.
+    pub(super) fn lead(&self, now: Nanos) -> f64 {
+        let ahead = self.free_at.cast_signed() - (i128::from(now.0) << FRACTION_BITS);
+        ahead as f64 / self.nanos_per_byte as f64
+    }
+
+    /// In bytes, so that a frame that started at a low rate ends at the new one.
+    pub(super) fn set_lead(&mut self, bytes: f64, now: Nanos) {
+        let ahead = (bytes * self.nanos_per_byte as f64) as i128;
+        self.free_at = (u128::from(now.0) << FRACTION_BITS).saturating_add_signed(ahead);
     }
 
     #[inline]
-    pub(crate) fn free_at(&self) -> Nanos {
+    pub(super) fn free_at(&self) -> Nanos {
         Nanos((self.free_at >> FRACTION_BITS) as u64)
     }
 
@@ -51,20 +54,19 @@ impl Shaper {
 
     /// Ends an idle period.
     #[inline]
-    pub(crate) fn wake(&mut self, now: Nanos) {
+    pub(super) fn wake(&mut self, now: Nanos) {
         self.forget_before(now - self.idle_credit);
     }
 
-    /// Packets may leave while no more than this many bytes have gone before them. `None`: not yet.
     #[inline]
-    pub(crate) fn allowance(&mut self, now: Nanos) -> Option<u64> {
+    pub(super) fn allowance(&mut self, now: Nanos) -> Option<u64> {
         self.forget_before(now - self.busy_credit);
         let late = now.0.checked_sub(self.free_at().0)?;
         Some((late as f64 * self.bytes_per_nano) as u64)
     }
 
     #[inline]
-    pub(crate) fn charge(&mut self, bytes: u64) {
+    pub(super) fn charge(&mut self, bytes: u64) {
         self.free_at += u128::from(bytes) * self.nanos_per_byte;
     }
 }

@@ -4,10 +4,10 @@
 //! already repaying, and another signal would only make it halve again. And a sender that needs
 //! few signals has a long sawtooth, so it earns more depth to carry it through the trough.
 
-use super::sketch::{MOST_DEBT, Ticks};
+use super::sketch::{MAX_DEBT, Ticks};
 use crate::Nanos;
 
-/// Records count in units of 1.05 ms. Time then wraps after 69 s, which can grant one respite too
+/// Records count in units of 1.05 ms. Time then wraps after 69 s, which can grant one hold-off too
 /// many or cost some trust. The debt is bounded either way.
 const NANOS_SHIFT: u32 = 20;
 const TICKS_SHIFT: u32 = 17;
@@ -32,7 +32,7 @@ struct Record {
 
 /// A packet whose flow has more debt than the depth.
 #[derive(Clone, Copy)]
-pub(super) struct Overdraft {
+pub(super) struct Excess {
     pub(super) flow: u32,
     pub(super) debt: Ticks,
     pub(super) cost: Ticks,
@@ -40,9 +40,9 @@ pub(super) struct Overdraft {
 }
 
 /// The last signal to each flow. A flow that loses its record to another starts afresh.
-pub(super) struct Respite(Box<[Record; RECORDS]>);
+pub(super) struct HoldOff(Box<[Record; RECORDS]>);
 
-impl Respite {
+impl HoldOff {
     pub(super) fn new() -> Self {
         // Not zeroes, which would leave the page faults to the first packets.
         Self(Box::new([Record { tag: 1, time: 0, debt: 0, trust: 0 }; RECORDS]))
@@ -50,16 +50,16 @@ impl Respite {
 
     /// `None` if the packet is spared. Otherwise notes a signal, and returns the flow's own depth.
     #[inline(always)]
-    pub(super) fn signal(&mut self, overdraft: Overdraft, now: Nanos) -> Option<Ticks> {
-        let Overdraft { flow, debt, cost, mut depth } = overdraft;
+    pub(super) fn signal(&mut self, excess: Excess, now: Nanos) -> Option<Ticks> {
+        let Excess { flow, debt, cost, mut depth } = excess;
         let record = &mut self.0[flow as usize % RECORDS];
         let (tag, time) = ((flow >> 16) as u16, (now.0 >> NANOS_SHIFT) as u16);
         let own = u32::from(record.tag == tag);
         let age = own * u32::from(time.wrapping_sub(record.time));
         let trust = (own * u32::from(record.trust) + age).min(u16::MAX.into());
         let earned = (u64::from(depth) * u64::from(trust)) >> TRUST_SHIFT;
-        depth = (u64::from(depth) + earned).min(MOST_DEBT.into()) as Ticks;
-        // With this packet's cost, or each respite could leave a higher debt to be measured from.
+        depth = (u64::from(depth) + earned).min(MAX_DEBT.into()) as Ticks;
+        // With this packet's cost, or each hold-off could leave a higher debt to be measured from.
         let repaying = ((debt + cost) >> TICKS_SHIFT) + age / REPAYMENT < record.debt.into();
         if (debt <= depth) | (repaying & (age > QUIET)) {
             return None;

@@ -1,14 +1,17 @@
-//! A receive queue, and the software stand-in for RSS.
+//! An RX queue, and the software stand-in for RSS.
 
 use std::sync::Arc;
 
-use super::exchange::{Exchange, Label};
+use typed_index_collections::TiVec;
+
+use super::exchange::{Batch, Exchange, Path};
 use crate::Error;
 use crate::dpdk::{BURST, Mbuf, Pool, RxQueue};
+use crate::ids::{PortId, WorkerId};
 use crate::interface::{Interface, Receiver};
 use crate::wire::flow::FlowHasher;
 
-/// Where an inlet's frames come from.
+/// Where a worker's frames come from.
 pub(crate) enum Source {
     Device(RxQueue),
     /// A driver that reads a kernel interface, and so may pass on unfinished frames.
@@ -48,38 +51,37 @@ impl Source {
     }
 }
 
-pub(crate) struct Inlet {
-    pub(super) port: usize,
+pub(crate) struct RxStage {
+    pub(crate) port: PortId,
     queue: Source,
-    /// Set when this is the device's only queue and there are other workers to share it with.
-    spreader: Option<Spreader>,
+    /// Set if its flows are shared with the other workers.
+    pub(crate) spreader: Option<Spreader>,
 }
 
-struct Spreader {
+/// Deals frames out by a hash of their flow. Each frame that it hands over costs more than
+/// forwarding it would, so it pays only where RSS fails and the work for a packet is heavy.
+pub(crate) struct Spreader {
     hasher: FlowHasher,
-    by_worker: Vec<Vec<Mbuf>>,
+    by_worker: TiVec<WorkerId, Batch<Mbuf>>,
 }
 
-impl Inlet {
-    pub(crate) fn new(port: usize, queue: Source) -> Self {
+impl RxStage {
+    pub(crate) fn new(port: PortId, queue: Source) -> Self {
         Self { port, queue, spreader: None }
-    }
-
-    /// Shares the queue's flows among `workers`.
-    pub(crate) fn spread(self, hasher: FlowHasher, workers: usize) -> Self {
-        let by_worker = (0..workers).map(|_| Vec::with_capacity(BURST)).collect();
-        Self { spreader: Some(Spreader { hasher, by_worker }), ..self }
     }
 
     /// Puts this worker's frames into the empty `burst`, and sends the others theirs. Returns how many came.
     #[inline]
     pub(super) fn receive(
         &mut self,
-        burst: &mut Vec<Mbuf>,
+        burst: &mut Batch<Mbuf>,
         exchange: &mut Exchange<Mbuf>,
     ) -> usize {
-        self.queue.receive(burst);
-        let received = burst.len();
+        if self.spreader.is_some() && !exchange.can_send(exchange.workers()) {
+            return 0;
+        }
+        self.queue.receive(&mut burst.handles);
+        let received = burst.handles.len();
         if let Some(spreader) = &mut self.spreader
             && received > 0
         {
@@ -98,18 +100,22 @@ impl Inlet {
 }
 
 impl Spreader {
-    fn spread(&mut self, port: usize, burst: &mut Vec<Mbuf>, exchange: &mut Exchange<Mbuf>) {
+    pub(crate) fn new(hasher: FlowHasher, workers: usize) -> Self {
+        Self { hasher, by_worker: (0..workers).map(|_| Batch::default()).collect() }
+    }
+
+    fn spread(&mut self, port: PortId, burst: &mut Batch<Mbuf>, exchange: &mut Exchange<Mbuf>) {
         let workers = self.by_worker.len() as u64;
-        burst.iter().for_each(Mbuf::prefetch);
-        for mbuf in burst.drain(..) {
+        burst.handles.iter().for_each(Mbuf::prefetch);
+        for mbuf in burst.handles.drain(..) {
             let worker = (u64::from(self.hasher.frame(mbuf.bytes()).0) * workers) >> 32;
-            self.by_worker[worker as usize].push(mbuf);
+            self.by_worker[WorkerId::new(worker as usize)].handles.push(mbuf);
         }
         std::mem::swap(burst, &mut self.by_worker[exchange.own()]);
-        for (worker, frames) in
-            self.by_worker.iter_mut().enumerate().filter(|(_, frames)| !frames.is_empty())
-        {
-            exchange.send(worker, Label { from_port: port, to_port: port }, frames);
+        for (worker, frames) in self.by_worker.iter_mut_enumerated() {
+            if !frames.handles.is_empty() {
+                exchange.send(worker, Path { from: port, to: port }, frames);
+            }
         }
     }
 }
