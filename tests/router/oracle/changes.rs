@@ -31,6 +31,8 @@ struct Changes {
     rng: Rng,
     /// The family of the change at hand.
     is_ipv6: bool,
+    /// The prefix that most changes go to for a while, so that it gathers rival routes.
+    focus: usize,
     /// The routes that Linux has taken lately, each as its prefix and the rest.
     routes: Vec<(&'static str, String)>,
 }
@@ -82,7 +84,11 @@ impl Changes {
     }
 
     fn route(&mut self) -> (&'static str, String) {
-        let prefix = self.pick(&PREFIXES[usize::from(self.is_ipv6)]);
+        let prefixes = PREFIXES[usize::from(self.is_ipv6)];
+        if self.one_in(60) {
+            self.focus = self.rng.usize(..prefixes.len());
+        }
+        let prefix = if self.one_in(3) { self.pick(&prefixes) } else { prefixes[self.focus] };
         let metric = self.sometimes(3, &["metric 5", "metric 256", "metric 2000"]);
         let protocol = self.sometimes(6, &["proto static", "proto bgp"]);
         let preference =
@@ -111,7 +117,7 @@ impl Changes {
     }
 
     fn change_route(&mut self, pair: &mut Pair) -> bool {
-        if self.one_in(3) && !self.routes.is_empty() {
+        if self.one_in(4) && !self.routes.is_empty() {
             let (prefix, route) = self.routes.swap_remove(self.rng.usize(..self.routes.len()));
             let family = if prefix.contains(':') { "-6" } else { "-4" };
             return pair.ip(&format!(
@@ -122,8 +128,14 @@ impl Changes {
         let ((prefix, route), family) = (self.route(), self.family());
         let verb =
             self.pick(&["add", "append", "append", "prepend", "replace", "replace", "change"]);
-        if self.one_in(12) {
+        if self.one_in(24) {
             return pair.ip(&format!("{family} route flush exact {prefix}"));
+        }
+        // Linux does not notice that such a path has no carrier, and loses its packets. Fairway
+        // takes the next route.
+        let is_on = |port: usize| route.contains("via inet6") && route.contains(PORTS[port]);
+        if (0..PORTS.len()).any(|port| is_on(port) && !pair.has_carrier[port]) {
+            return false;
         }
         let is_taken = pair.ip(&format!("{family} route {verb} {route}"));
         self.routes.extend(is_taken.then_some((prefix, route)));
@@ -249,10 +261,14 @@ fn from_environment(name: &str) -> Option<u64> {
 fn fuzz_random_changes_leave_no_difference() {
     let seed = from_environment("PROPTEST_RNG_SEED").unwrap_or(1);
     let count = from_environment("PROPTEST_CASES").map_or(400, |cases| cases / 10);
-    let mut changes = Changes { rng: Rng::with_seed(seed), is_ipv6: false, routes: Vec::new() };
+    let mut changes =
+        Changes { rng: Rng::with_seed(seed), is_ipv6: false, focus: 0, routes: Vec::new() };
     let mut pair = Pair::new();
     for link in ["default", "wan0", "wan1"] {
         pair.sysctl(&format!("ipv6.conf.{link}.accept_ra"), "2");
+    }
+    if seed.is_multiple_of(2) {
+        pair.add_ballast();
     }
     let mut taken = 0;
     while taken < count {

@@ -31,6 +31,7 @@ const DESTINATIONS: [&str; 18] = [
     "2001:db8:1::",
     "2001:db8:2::2",
 ];
+const BALLAST: &str = "proto 177";
 /// How long Fairway may differ, on a busy machine.
 const TIMEOUT: Duration = Duration::from_secs(15);
 /// Flows for each probe at the first attempt, and at later ones. The routers hash differently, so
@@ -45,6 +46,8 @@ pub struct Pair {
     fairway: Testbed,
     router: Router,
     next_serial: u16,
+    /// For each port, whether it has a carrier.
+    pub has_carrier: [bool; PORTS.len()],
     /// All that has been done to both, to repeat a failure by.
     history: Vec<String>,
     /// How many probes the routers have agreed on, and how many of those they forwarded.
@@ -96,6 +99,7 @@ impl Pair {
             fairway,
             router,
             next_serial: 0,
+            has_carrier: [true; PORTS.len()],
             history: Vec::new(),
             compared: 0,
             forwarded: 0,
@@ -133,17 +137,31 @@ impl Pair {
     }
 
     /// What Linux makes of the next command depends on the carrier, which each learns of by itself.
-    fn wait_for_link(&self, port: usize) {
+    fn wait_for_link(&mut self, port: usize) {
         let state = |own: &Testbed| {
             let shown = own.inside.ip(&format!("link show {}", PORTS[port])).unwrap();
             let is_operational = shown.contains("state UP") || shown.contains("state UNKNOWN");
             (shown.contains("LOWER_UP"), is_operational)
         };
         let (is_up, _) = state(&self.linux);
+        self.has_carrier[port] = is_up;
         wait_for(&self.router, |stats| {
             stats["ports"][port]["up"] == is_up
                 && self.both().iter().all(|own| state(own) == (is_up, is_up))
         });
+    }
+
+    /// Adds routes that no probe takes. A dump then lasts long enough for changes to overtake it.
+    pub fn add_ballast(&mut self) {
+        let routes = (0..5000_u16).flat_map(|index| {
+            let [high, low] = index.to_be_bytes();
+            [format!("198.19.{}.{low}", 128 + high), format!("2001:db8:ba:{index:x}::/64")]
+        });
+        let batch: String =
+            routes.map(|to| format!("route add blackhole {to} {BALLAST}\n")).collect();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, batch).unwrap();
+        assert!(self.ip(&format!("-batch {}", file.path().display())));
     }
 
     pub fn sysctl(&mut self, key: &str, value: &str) {
@@ -231,7 +249,8 @@ impl Pair {
     fn fail(&self, difference: &str) -> ! {
         let [linux, fairway] = self.both().map(|own| {
             let shown = ["-brief address", "route", "-6 route", "nexthop", "neighbor show nud all"];
-            shown.map(|command| own.inside.ip(command).unwrap()).concat()
+            let shown = shown.map(|command| own.inside.ip(command).unwrap()).concat();
+            shown.split_inclusive('\n').filter(|line| !line.contains(BALLAST)).collect::<String>()
         });
         let (history, log) = (self.history.join("\n"), self.router.log());
         panic!(
