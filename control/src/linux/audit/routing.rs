@@ -124,3 +124,28 @@ fn check_rule(payload: &[u8]) -> Parsed<Finding> {
     );
     Ok((!is_plain || !is_default).then(|| Finding::new(format!("`{command}` {priority}"), TABLES)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Not every kernel that runs the tests can make these devices.
+    #[test]
+    fn vrfs_and_devices_that_a_twins_frames_never_reach_are_found() {
+        let twins = TwinNames::from([(2, "wan".to_owned())]);
+        let found = |kind, lower| {
+            let mut link = LinkMessage::default();
+            link.attributes = vec![
+                LinkAttribute::IfName("red".into()),
+                LinkAttribute::Link(lower),
+                LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind)]),
+            ];
+            check_link(&link, &twins).into_iter().map(|finding| finding.what).collect::<String>()
+        };
+        assert_eq!(found(InfoKind::Vrf, 0), "the VRF \"red\"");
+        assert_eq!(found(InfoKind::Vlan, 2), "the VLAN device \"red\" on \"wan\"");
+        assert_eq!(found(InfoKind::MacSec, 2), "the device \"red\" on \"wan\"");
+        assert_eq!(found(InfoKind::Vlan, 3), "");
+        assert_eq!(found(InfoKind::MacVlan, 2), "");
+    }
+}

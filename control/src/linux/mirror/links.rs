@@ -6,7 +6,7 @@ use std::io;
 use dataplane::{Error, Mac};
 
 use super::install::{Family, MIN_IPV6_MTU};
-use super::{Mirror, Targets, unreadable};
+use super::{Mirror, Targets};
 use crate::linux::netlink::Link;
 use crate::linux::twins::Twins;
 
@@ -135,8 +135,10 @@ impl Mirror {
         // Linux may hold the events back for a second, so it is asked. Older events go first.
         self.catch_up(to)?;
         for index in changed {
-            let link = self.twins.requests.link(index).map_err(unreadable)?;
-            self.take_link(link, to);
+            // It fails only for a twin that has left the namespace.
+            if let Ok(link) = self.twins.requests.link(index) {
+                self.take_link(link, to);
+            }
         }
         Ok(())
     }

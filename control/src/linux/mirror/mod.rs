@@ -20,7 +20,7 @@ use super::audit::{Audit, RouteWarnings};
 use super::netlink::{Event, Request, Route, Unmirrored};
 use super::rib::{Placement, Rib};
 use super::twins::Twins;
-use crate::config::Statics;
+use crate::config::{Statics, is_link_local};
 use crate::network;
 
 /// Events that are taken in one go, before the ports' links are looked at again.
@@ -216,7 +216,10 @@ impl Mirror {
 }
 
 fn warn_if_unmirrored(route: &Route, links: &Links, warnings: &mut RouteWarnings) {
-    let needs_linux = || Rib::needs_linux(&route.info, |link| links.is_foreign(link));
+    // Every link has a link-local route, by which nothing is forwarded.
+    let needs_linux = || {
+        route.info.needs_linux(|link| links.is_foreign(link)) && !is_link_local(route.prefix.addr())
+    };
     if let Some(what) = route.unmirrored.or_else(|| needs_linux().then_some(Unmirrored::SlowPath)) {
         warnings.warn(route.prefix, what);
     }

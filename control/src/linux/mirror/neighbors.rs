@@ -47,8 +47,11 @@ impl Mirror {
 
     pub(super) fn remove_neighbor(&mut self, neighbor: &Neighbor, table: &mut Table) {
         if let Some(key) = self.key(neighbor.link, neighbor.address) {
+            // It may be a gateway, which is sought again at once.
+            if self.neighbors.known.get(&key).is_some_and(|known| known.mac.is_some()) {
+                self.hasten_chores();
+            }
             self.set_neighbor(key, None, table);
-            self.hasten_chores();
         }
     }
 

@@ -85,6 +85,19 @@ pub(in crate::linux) struct RouteInfo {
     pub(in crate::linux) options: Options,
 }
 
+impl RouteInfo {
+    /// Whether it forwards by a path that the workers cannot send on. `is_foreign` says which links
+    /// lead somewhere without being theirs.
+    pub(in crate::linux) fn needs_linux(&self, is_foreign: impl Fn(u32) -> bool) -> bool {
+        let is_linuxs = |path: &Path| {
+            path.encapsulates
+                || is_foreign(path.link)
+                || path.gateway.is_none() && self.paths.len() > 1
+        };
+        self.kind == Kind::Unicast && self.paths.iter().any(is_linuxs)
+    }
+}
+
 /// Linux tries the lowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::linux) struct Rank {

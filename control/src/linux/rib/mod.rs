@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use self::resolve::Resolver;
 pub(super) use self::routes::Placement;
 use self::routes::{Infos, Routes};
-use super::netlink::{Kind, Nexthop, Route, RouteInfo};
+use super::netlink::{Nexthop, Route, RouteInfo};
 
 #[derive(Default)]
 pub(super) struct Rib {
@@ -157,17 +157,6 @@ impl Rib {
     pub(super) fn has_dead_path(&self, link: u32) -> bool {
         let mut paths = self.infos.in_use().flat_map(|info| &info.paths);
         paths.any(|path| path.is_dead && path.link == link)
-    }
-
-    /// Whether a route forwards by a path that the workers cannot send on. `is_foreign` says which
-    /// links lead somewhere without being theirs.
-    pub(super) fn needs_linux(info: &RouteInfo, is_foreign: impl Fn(u32) -> bool) -> bool {
-        info.kind == Kind::Unicast
-            && info.paths.iter().any(|path| {
-                path.encapsulates
-                    || is_foreign(path.link)
-                    || path.gateway.is_none() && info.paths.len() > 1
-            })
     }
 
     /// The prefixes of the routes that `protocol` added.
