@@ -69,12 +69,12 @@ impl Keeper {
     pub(super) fn turn(&mut self) -> Result<(), Error> {
         let Self { dataplane, table, links, source, .. } = self;
         let to = &mut Targets { dataplane, table, links };
-        let patience = self.next_poll.saturating_duration_since(Instant::now());
+        let timeout = self.next_poll.saturating_duration_since(Instant::now());
         if let Source::Linux(mirror) = source {
-            mirror.wait(patience + Duration::from_millis(1));
+            mirror.wait(timeout + Duration::from_millis(1));
             mirror.follow(to)?;
         } else {
-            std::thread::sleep(patience);
+            std::thread::sleep(timeout);
         }
         if Instant::now() < self.next_poll {
             return Ok(());

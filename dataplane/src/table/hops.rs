@@ -11,14 +11,14 @@ use super::numbers::Numbers;
 use crate::dpdk::Pages;
 use crate::{DropReason, Mac};
 
-const MOST_HOPS: u32 = 1 << 19;
+const MAX_HOPS: u32 = 1 << 19;
 /// Flows are dealt to a group's paths in this many shares.
 const SHARES: usize = 256;
 
 /// What a route does with its packets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
-    /// Gives them to Linux: they are for the router, or take a way that only Linux knows.
+    /// Gives them to Linux: they are for the router, or take a path that only Linux knows.
     Local,
     /// Drops them silently.
     Blackhole,
@@ -95,8 +95,8 @@ impl Hops {
     /// Reads hops by number, with no bounds check for each.
     #[inline(always)]
     pub(crate) fn getter(&self) -> impl Fn(u32) -> Hop {
-        let words = &self.words[..MOST_HOPS as usize];
-        move |number| Hop(words[(number % MOST_HOPS) as usize].load(Acquire))
+        let words = &self.words[..MAX_HOPS as usize];
+        move |number| Hop(words[(number % MAX_HOPS) as usize].load(Acquire))
     }
 
     #[inline(always)]
@@ -138,10 +138,10 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn new() -> io::Result<Self> {
-        let most = MOST_HOPS as usize;
+        let len = MAX_HOPS as usize;
         let mut writer = Self {
-            hops: Arc::new(Hops { words: Pages::new(most)?, shares: Pages::new(most * SHARES)? }),
-            numbers: Numbers::below(MOST_HOPS),
+            hops: Arc::new(Hops { words: Pages::new(len)?, shares: Pages::new(len * SHARES)? }),
+            numbers: Numbers::below(MAX_HOPS),
             by_action: HashMap::new(),
             held: Vec::new(),
         };

@@ -56,7 +56,7 @@ pub struct Table {
     lengths: [[u32; 129]; 2],
     neighbors: BTreeMap<(IpAddr, usize), u32>,
     martians: Vec<IpNet>,
-    most_routes: usize,
+    max_routes: usize,
     refused: HashMap<IpNet, Action>,
     /// Whether something has gone since the refused routes were last tried.
     made_room: bool,
@@ -71,11 +71,11 @@ fn aligned(address: IpAddr) -> (usize, u128) {
 }
 
 impl Table {
-    pub(crate) fn new(most_routes: usize) -> io::Result<Self> {
-        Self::with_blocks(most_routes, BLOCKS)
+    pub(crate) fn new(max_routes: usize) -> io::Result<Self> {
+        Self::with_blocks(max_routes, BLOCKS)
     }
 
-    fn with_blocks(most_routes: usize, blocks: [u32; 2]) -> io::Result<Self> {
+    fn with_blocks(max_routes: usize, blocks: [u32; 2]) -> io::Result<Self> {
         let mut table = Self {
             tries: [trie::Writer::new(blocks[0])?, trie::Writer::new(blocks[1])?],
             hops: hops::Writer::new()?,
@@ -83,7 +83,7 @@ impl Table {
             lengths: [[0; 129]; 2],
             neighbors: BTreeMap::new(),
             martians: Vec::new(),
-            most_routes: most_routes + MARTIAN_DESTINATIONS.len(),
+            max_routes: max_routes + MARTIAN_DESTINATIONS.len(),
             refused: HashMap::new(),
             made_room: false,
         };
@@ -145,7 +145,7 @@ impl Table {
         }
         // The router's own addresses and subnets always fit, or a full table would cut it off.
         let is_own = matches!(action, Action::Local | Action::Connected(_));
-        if old.is_none() && !is_own && self.routes.len() >= self.most_routes {
+        if old.is_none() && !is_own && self.routes.len() >= self.max_routes {
             return false;
         }
         let Some(hop) = self.hops.hold(action) else { return false };

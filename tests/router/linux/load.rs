@@ -108,12 +108,12 @@ fn a_full_table_is_in_effect_in_time() {
     site.ip(&format!("route del {} metric 0", BEYOND[0]));
     let mut slowest = Duration::ZERO;
     for (change, arrives) in [("add", false), ("del", true)].repeat(10) {
-        let (asked, patience) = (Instant::now(), Duration::from_millis(20));
+        let (asked, timeout) = (Instant::now(), Duration::from_millis(20));
         site.ip(&format!("route {change} blackhole {}", BEYOND[0]));
-        while site.probe(BEYOND[0]).arrives_within(patience) != arrives {
+        while site.probe(BEYOND[0]).arrives_within(timeout) != arrives {
             assert!(asked.elapsed() < Duration::from_secs(10));
         }
-        slowest = slowest.max(asked.elapsed() - if arrives { Duration::ZERO } else { patience });
+        slowest = slowest.max(asked.elapsed() - if arrives { Duration::ZERO } else { timeout });
     }
     println!("the slowest of 20 changes was in effect {slowest:.1?} after `ip` was started");
     assert!(slowest < Duration::from_millis(100));

@@ -178,13 +178,13 @@ impl Probe {
         self.sender.send_to(&[0], self.receiver.local_addr().unwrap()).is_ok()
     }
 
-    fn receive(&self, patience: Duration) -> bool {
-        self.receiver.set_read_timeout(Some(patience)).unwrap();
+    fn receive(&self, timeout: Duration) -> bool {
+        self.receiver.set_read_timeout(Some(timeout)).unwrap();
         self.receiver.recv(&mut [0]).is_ok()
     }
 
-    pub fn arrives_within(&self, patience: Duration) -> bool {
-        self.send() && self.receive(patience)
+    pub fn arrives_within(&self, timeout: Duration) -> bool {
+        self.send() && self.receive(timeout)
     }
 
     pub fn arrives(&self) -> bool {
