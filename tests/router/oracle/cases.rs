@@ -157,3 +157,36 @@ fn each_mtu_gives_the_same_fragments_and_errors_and_ipv6_starts_afresh() {
     pair.expect(plain(BEYOND[1]), &via("2001:db8:2::2"));
     pair.stop();
 }
+
+#[test]
+fn a_macvlan_takes_frames_while_it_is_up_and_its_routes_are_the_twins() {
+    const VIRTUAL_MAC: [u8; 6] = [0, 0, 0x5e, 0, 1, 7];
+    let mut pair = Pair::new();
+    pair.run(&["route add default via 198.18.1.2", "route add default via 2001:db8:1::2"]);
+    let to = |to_mac| probes(Shape::Plain).map(|probe| Probe { to_mac, ..probe });
+    for (command, is_taken) in [
+        ("link add vrrp link lan address 00:00:5e:00:01:07 type macvlan", false),
+        ("link set vrrp up", true),
+        ("link set vrrp address 00:00:5e:00:01:08", false),
+        ("link set vrrp address 00:00:5e:00:01:07", true),
+        ("link del vrrp", false),
+    ] {
+        assert!(pair.ip(command));
+        if is_taken {
+            pair.expect(Probe { to_mac: VIRTUAL_MAC, ..plain(BEYOND[0]) }, &via("198.18.1.2"));
+        }
+        pair.compare(&to(VIRTUAL_MAC));
+    }
+    pair.compare(&to([0xff; 6]));
+
+    for command in [
+        "link add vrrp link wan1 up type macvlan",
+        "address add 198.19.1.254/24 dev vrrp",
+        "address add 2001:db8:ff:1::254/64 dev vrrp nodad",
+    ] {
+        assert!(pair.ip(command));
+    }
+    BEYOND.into_iter().for_each(|host| pair.expect(plain(host), &via(host)));
+    pair.run(&["link del vrrp"]);
+    pair.stop();
+}

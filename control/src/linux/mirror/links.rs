@@ -83,16 +83,11 @@ impl Mirror {
     }
 
     /// Has the workers take frames for the MACs of a twin's macvlans, such as VRRP's.
-    fn share_macs(&mut self, link: Link, to: &mut Targets) -> Result<(), Error> {
+    fn share_macs(&self, link: Link, to: &Targets) -> Result<(), Error> {
         let Some((lower, interface)) = link.macvlan_on.zip(self.links.interface(link.index)) else {
             return Ok(());
         };
-        let _ = to;
-        tracing::debug!(
-            "interface {interface} also has the MACs {:02x?}",
-            self.links.macs_on(lower)
-        );
-        Ok(())
+        to.dataplane.set_macs(interface, &self.links.macs_on(lower))
     }
 
     fn take_twin(&mut self, interface: usize, link: Link, to: &mut Targets) -> Result<(), Error> {
