@@ -207,7 +207,7 @@ impl Mirror {
         let is_sure = is_consistent && !self.replaying;
         self.rib.sweep(if is_sure { 1 } else { 2 }, to.table);
         let lost_events = std::mem::take(&mut self.lost_events);
-        self.must_resync = lost_events && !is_sure || !self.replaying && self.rib.has_unseen();
+        self.must_resync = !is_sure && (lost_events || !self.replaying && self.rib.has_unseen());
         if lost_events {
             self.restore_all();
         }

@@ -44,6 +44,12 @@ impl Rib {
 
     pub(super) fn add(&mut self, route: &Route, placement: Placement, table: &mut Table) {
         let dump = self.dump;
+        // Nearly all of a dump is known already, and the table need not hear of that.
+        if placement == Placement::Dumped
+            && self.prefixes.get_mut(&route.prefix).is_some_and(|own| own.confirm(route, dump))
+        {
+            return;
+        }
         if matches!(placement, Placement::First | Placement::Last) && route.prefix.addr().is_ipv4()
         {
             self.contested.insert(route.prefix);

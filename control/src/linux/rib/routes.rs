@@ -204,6 +204,17 @@ impl Routes {
         });
     }
 
+    /// Notes that `dump` has `route`, if that is all there is here and it is unchanged.
+    pub(super) fn confirm(&mut self, route: &Route, dump: u32) -> bool {
+        match &mut self.0[..] {
+            [only] if Some(only.rank) == route.rank && *only.info == route.info => {
+                only.seen = dump;
+                true
+            }
+            _ => false,
+        }
+    }
+
     /// Removes what a replacement displaces, and returns its place. That is the first route of the
     /// new one's sort, sibling or not, or else the first of all. A sibling takes the others along.
     fn displace(&mut self, rank: Rank, is_sibling: bool) -> Option<usize> {
