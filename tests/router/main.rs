@@ -9,6 +9,7 @@ mod harness;
 mod hosts;
 mod linux;
 mod oracle;
+mod propagation;
 mod routing;
 mod smoke;
 mod start_up;

@@ -37,6 +37,8 @@ pub struct RouterConfig {
     pub(crate) metrics: Option<SocketAddr>,
     /// At least one. Everything else names a port by its index here.
     pub(crate) ports: Vec<Port>,
+    /// The two ends of each bridge that passes a lost link on.
+    pub(crate) propagating: Vec<[usize; 2]>,
     pub(crate) statics: Statics,
     pub(crate) origin: origin::Origin,
 }
@@ -88,6 +90,7 @@ impl RouterConfig {
                 routes: subnets.routes(&file.route)?,
                 neighbors: subnets.neighbors(&file.neighbor)?,
             },
+            propagating: ports::propagating(&file.port, &ports)?,
             origin: origin::Origin::default(),
             socket,
             workers,
@@ -110,6 +113,11 @@ impl RouterConfig {
             has_twins: self.linux.enabled && self.is_router(),
             most_routes: self.linux.max_routes as usize,
         }
+    }
+
+    /// Whether `port` is an end of a bridge that passes a lost link on.
+    fn propagates_link(&self, port: usize) -> bool {
+        self.propagating.as_flattened().contains(&port)
     }
 
     /// Whether any port is routed.

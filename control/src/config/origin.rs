@@ -68,6 +68,10 @@ impl RouterConfig {
             same_port(old, new).map_err(|fault| fault.below(format!("port[{index}]")))?;
             new.egress = old.egress.clone();
         }
+        for index in 0..self.ports.len() {
+            unchanged("propagate_link", new.propagates_link(index) == self.propagates_link(index))
+                .map_err(|fault| fault.below(format!("port[{index}]")))?;
+        }
         (rest.workers, rest.idle) = (self.workers.clone(), self.idle);
         (rest.statics, rest.origin) = (self.statics.clone(), self.origin.clone());
         if rest == *self {

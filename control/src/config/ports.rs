@@ -102,6 +102,34 @@ fn bridge_peers(written: &[file::Port], names: &[&str]) -> Result<Vec<Option<usi
     Ok(peers)
 }
 
+/// The two ends of each bridge that has `propagate_link`, at either end.
+pub(super) fn propagating(
+    written: &[file::Port],
+    ports: &[Port],
+) -> Result<Vec<[usize; 2]>, Fault> {
+    let mut bridges = Vec::new();
+    for (index, port) in ports.iter().enumerate() {
+        if written[index].propagate_link != Some(true) {
+            continue;
+        }
+        let ends = at(&format!("port[{index}].propagate_link"), || match port.role {
+            Role::Bridge { peer } if written[peer].propagate_link == Some(false) => refuse(
+                format!("\"{}\", at the bridge's other end, says false", ports[peer].name),
+                "`propagate_link` works both ways: set it at one end only",
+            ),
+            Role::Bridge { peer } if peer != index => Ok([index.min(peer), index.max(peer)]),
+            _ => refuse(
+                format!("port \"{}\" is not bridged to another port", port.name),
+                "remove `propagate_link`; a routed port's neighbours fail over by routing or VRRP",
+            ),
+        })?;
+        bridges.push(ends);
+    }
+    bridges.sort_unstable();
+    bridges.dedup();
+    Ok(bridges)
+}
+
 fn resolve_one(
     port: &file::Port,
     peer: Option<usize>,

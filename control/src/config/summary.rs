@@ -11,6 +11,9 @@ fn listed(items: &[impl Display]) -> String {
 impl RouterConfig {
     fn write_port(&self, f: &mut fmt::Formatter<'_>, port: &Port) -> fmt::Result {
         let role = match &port.role {
+            Role::Bridge { peer } if self.propagates_link(*peer) => {
+                format!("bridged to {}, whose link it follows", self.ports[*peer].name)
+            }
             Role::Bridge { peer } => format!("bridged to {}", self.ports[*peer].name),
             Role::Routed { addresses } if addresses.is_empty() => "addresses from Linux".to_owned(),
             Role::Routed { addresses } => listed(addresses),

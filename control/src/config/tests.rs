@@ -150,6 +150,26 @@ fn a_bridge_may_be_said_on_both_sides() {
 }
 
 #[test]
+fn a_bridge_of_two_ports_may_pass_a_lost_link_on() {
+    let ends = |left: &str, right: &str| {
+        let file = ROUTER.replace("\"net_null0\"", &format!("'net_null0'\n{left}"));
+        parse(&file.replace("\"net_null1\"", &format!("'net_null1'\n{right}")))
+    };
+    let (on, off) = ("propagate_link = true", "propagate_link = false");
+    for (left, right) in [(on, ""), ("", on), (on, on)] {
+        assert_eq!(ends(left, right).unwrap().propagating, [[2, 3]]);
+    }
+    assert!(ends(off, "").unwrap().propagating.is_empty());
+    assert!(ends(on, off).unwrap_err().contains("set it at one end only"));
+    let refusal = ends("", "").unwrap().can_become(&ends(on, "").unwrap()).unwrap_err();
+    assert!(refusal.to_string().contains("`propagate_link` needs a restart"));
+    for role in ["bridge = 'a'", "addresses = []"] {
+        let file = format!("[[port]]\nname = 'a'\ndevice = 'net_ring0'\n{role}\n{on}");
+        assert!(parse(&file).unwrap_err().starts_with("f:5: port \"a\" is not bridged to another"));
+    }
+}
+
+#[test]
 fn linux_may_give_a_port_its_subnet_later() {
     let dhcp = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\naddresses = []
         [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.1.1'\nport = 'wan'";

@@ -25,4 +25,10 @@ impl HostLinks {
     pub(crate) fn is_running(&mut self, name: &str) -> bool {
         self.0.link_named(name).is_ok_and(|link| link.running)
     }
+
+    /// Sets an interface up or down.
+    pub(crate) fn switch(&mut self, name: &str, up: bool) -> std::io::Result<()> {
+        let index = self.0.link_named(name)?.index;
+        self.0.switch_link(index, up)
+    }
 }

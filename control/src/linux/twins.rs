@@ -54,7 +54,7 @@ impl Twins {
             let names: Vec<_> = all.iter().flatten().map(|twin| &*twin.interface.name).collect();
             sysctls::apply(&names).map_err(failed)?;
             let loopback = requests.link_named("lo").map_err(failed)?;
-            requests.raise_link(loopback.index).map_err(failed)?;
+            requests.switch_link(loopback.index, true).map_err(failed)?;
             let first = SocketAddr::from_abstract_name("fairway")
                 .and_then(|name| UnixDatagram::bind_addr(&name));
             let events = Netlink::subscribe(libc::NETLINK_ROUTE, &Event::GROUPS);
@@ -90,7 +90,7 @@ impl Twins {
             }
             *has_carrier = up[interface.port];
             tap::set_carrier(tap, *has_carrier).map_err(refused("the carrier"))?;
-            requests.raise_link(link.index).map_err(refused("the start"))?;
+            requests.switch_link(link.index, true).map_err(refused("the start"))?;
             link.enabled = true;
         }
         Ok(())

@@ -36,7 +36,7 @@ impl Keeper {
         mut table: Table,
         twins: Option<Twins>,
     ) -> Result<Self, Error> {
-        let mut links = Links::new(&config.ports, &dataplane)?;
+        let mut links = Links::new(config, &dataplane)?;
         let statics = config.statics.clone();
         let source = if let Some(twins) = twins {
             let to = &mut Targets { dataplane: &dataplane, table: &mut table, links: &mut links };

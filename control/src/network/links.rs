@@ -1,12 +1,16 @@
 //! Follows each port's link: whether it is up, and its speed where that is the rate.
 
+use std::time::Instant;
+
 use dataplane::{Dataplane, Error, Port};
 
+use super::propagation::Propagation;
+use crate::config::RouterConfig;
 use crate::linux::HostLinks;
 
 struct Link {
     port: Port,
-    /// False while its twin is set down.
+    /// False while its twin is set down, or the other end of its bridge has it switched off.
     enabled: bool,
     up: bool,
     /// Whether its packets stay in its queue.
@@ -23,14 +27,23 @@ impl Link {
 pub(crate) struct Links {
     links: Vec<Link>,
     host: Option<HostLinks>,
+    propagations: Vec<Propagation>,
 }
 
 impl Links {
-    pub(super) fn new(ports: &[Port], dataplane: &Dataplane) -> Result<Self, Error> {
+    pub(super) fn new(config: &RouterConfig, dataplane: &Dataplane) -> Result<Self, Error> {
         let link =
             |port: &Port| Link { port: port.clone(), enabled: true, up: true, is_held: false };
-        let links = ports.iter().map(link).collect();
-        let mut links = Self { links, host: HostLinks::open() };
+        let propagation = |&ends: &[usize; 2]| Propagation::new(ends, Instant::now());
+        let mut links = Self {
+            links: config.ports.iter().map(link).collect(),
+            host: HostLinks::open(),
+            propagations: config.propagating.iter().map(propagation).collect(),
+        };
+        // A router that was killed may have left one down.
+        for &port in config.propagating.as_flattened() {
+            links.switch_borrowed(port, true);
+        }
         links.poll(dataplane)?;
         Ok(links)
     }
@@ -74,6 +87,49 @@ impl Links {
                 changed = true;
             }
         }
+        self.propagate(dataplane);
         Ok(changed)
+    }
+
+    fn propagate(&mut self, dataplane: &Dataplane) {
+        let (up, now) = (self.up(), Instant::now());
+        let steps = self.propagations.iter_mut().filter_map(|bridge| bridge.step(&up, now));
+        for (port, on) in steps.collect::<Vec<_>>() {
+            let is_switched = match self.links[port].borrowed_interface() {
+                Some(_) => self.switch_borrowed(port, on),
+                None => dataplane.set_link(port, on),
+            };
+            let link = &mut self.links[port];
+            // One that stays on still shows its real state.
+            link.enabled = on || !is_switched;
+            match (&link.port.name, on, is_switched) {
+                (_, true, _) => {}
+                (name, false, true) => {
+                    tracing::info!(
+                        "port {name:?} is switched off until its bridge's other end is up"
+                    );
+                }
+                (name, false, false) => tracing::warn!(
+                    "port {name:?} cannot switch its link off, so `propagate_link` does nothing; \
+                     have the neighbours watch each other by BFD or LACP"
+                ),
+            }
+        }
+    }
+
+    /// Sets the host's interfaces of `port` up or down. Returns whether Linux did.
+    fn switch_borrowed(&mut self, port: usize, on: bool) -> bool {
+        let Some(host) = &mut self.host else { return false };
+        let names = self.links[port].port.device.interfaces();
+        names.filter(|name| host.switch(name, on).is_err()).count() == 0
+    }
+}
+
+impl Drop for Links {
+    /// Gives the host its interfaces back as they were.
+    fn drop(&mut self) {
+        for port in self.propagations.iter().filter_map(Propagation::off).collect::<Vec<_>>() {
+            self.switch_borrowed(port, true);
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 mod keeper;
 mod links;
+mod propagation;
 
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;

@@ -129,9 +129,10 @@ impl Netlink {
         self.change(Rtnl::SetLink(link(index, Some(LinkAttribute::Mtu(mtu)))), 0)
     }
 
-    pub(in crate::linux) fn raise_link(&mut self, index: u32) -> io::Result<()> {
+    pub(in crate::linux) fn switch_link(&mut self, index: u32, up: bool) -> io::Result<()> {
         let mut message = link(index, None);
-        (message.header.flags, message.header.change_mask) = (LinkFlags::Up, LinkFlags::Up);
+        message.header.flags.set(LinkFlags::Up, up);
+        message.header.change_mask = LinkFlags::Up;
         self.change(Rtnl::SetLink(message), 0)
     }
 
