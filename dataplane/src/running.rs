@@ -20,7 +20,7 @@ use crate::dpdk::{self, Eal, Pool};
 use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
 use crate::setup::{Layout, secret_seed, set_up};
-use crate::slow::{Rings, Taps};
+use crate::slow::{LinuxEnd, Taps};
 use crate::status::{PortStatus, Status, WorkerStatus};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Mailbox, Phase, Spreader, Worker};
@@ -41,7 +41,8 @@ pub struct Dataplane {
     moving: RwLock<()>,
     flow_seed: u64,
     taps: Option<Taps>,
-    rings: Option<Arc<Rings>>,
+    /// Until the twins are served. The lock only lets threads share the rest.
+    linux: Option<Mutex<LinuxEnd>>,
     pools: Vec<Arc<Pool>>,
     interfaces: Watch,
     kept_at_close: usize,
@@ -84,7 +85,7 @@ impl Dataplane {
             moving: RwLock::default(),
             flow_seed: setup.flow_seed,
             taps: None,
-            rings: setup.rings,
+            linux: setup.linux.map(Mutex::new),
             pools: setup.pools,
             interfaces: setup.interfaces,
             kept_at_close: setup.kept_at_close,
@@ -99,13 +100,21 @@ impl Dataplane {
 
     /// Starts to exchange frames with each interface's twin: a TAP that does not block.
     pub fn serve_twins(&mut self, taps: Vec<Option<Arc<File>>>) -> Result<(), Error> {
-        let Some(rings) = self.rings.clone() else { return Ok(()) };
+        let Some(linux) = self.linux.take() else { return Ok(()) };
         let interfaces = self.extra_macs.get_mut().unwrap_or_else(PoisonError::into_inner);
-        let owners = interfaces.iter().map(|&(port, _)| self.layouts[port].owner.index());
+        let owners = interfaces.iter().map(|&(port, _)| self.layouts[port].owner);
         let twins = taps.into_iter().zip(owners).map(|(tap, owner)| Some((tap?, owner)));
-        let taps = Taps::serve(rings, self.pools[0].clone(), twins.collect());
+        let taps = Taps::serve(
+            linux.into_inner().unwrap_or_else(PoisonError::into_inner),
+            twins.collect(),
+        );
         self.taps = Some(taps.map_err(no_thread)?);
         Ok(())
+    }
+
+    /// How many ARP requests and neighbour solicitations the twins have sent.
+    pub fn solicitations(&self) -> u64 {
+        self.taps.as_ref().map_or(0, Taps::solicitations)
     }
 
     /// Has the workers share a port's flows by a hash in software, whichever of its queues they
@@ -270,7 +279,6 @@ impl Dataplane {
         }
         let status = self.with_devices(status);
         self.devices.clear();
-        self.rings = None;
         let out: usize = self.pools.iter().map(|pool| pool.in_use()).sum();
         if out.min(self.kept_at_close) > 0 {
             tracing::info!("not counted below: {out} buffers that net_af_xdp keeps in its rings");

@@ -124,6 +124,7 @@ pub(crate) struct Forwarder {
     path_hasher: FlowHasher,
     /// The addresses that the router answers ARP for by itself, since there is no Linux to do it.
     answered: Vec<(InterfaceId, Ipv4Addr)>,
+    has_twins: bool,
     /// For fragments.
     pool: Arc<Pool>,
 }
@@ -149,7 +150,7 @@ impl Forwarder {
                 _ => None,
             }));
         }
-        Self { interfaces, vlans, routes, path_hasher, answered, pool }
+        Self { interfaces, vlans, routes, path_hasher, answered, has_twins: plan.has_twins, pool }
     }
 
     /// Readies the frames of `burst`, which came from port `from`, and fills in its arrays.

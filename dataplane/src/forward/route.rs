@@ -5,8 +5,8 @@ use super::{Class, Forwarder, Verdicts};
 use crate::DropReason;
 use crate::dpdk::Mbuf;
 use crate::ids::InterfaceId;
-use crate::wire::arp;
 use crate::wire::ethernet::{self, HEADER_LEN};
+use crate::wire::{arp, control};
 
 impl Forwarder {
     /// Routes the frame of a `lane` that has been let in, or rejects it as it came.
@@ -37,6 +37,9 @@ impl Forwarder {
     ) -> Result<Class, DropReason> {
         let packet = &mbuf.bytes()[HEADER_LEN..];
         let number = F::look_up(packet, &self.routes)?;
+        if self.has_twins && control::is_for_receiver(mbuf.bytes()) {
+            return Err(DropReason::Local);
+        }
         let path = || Ok(F::flow(packet, &self.path_hasher)?.0);
         let hop = self.routes.hops.resolve(number, path).map_err(|reason| match reason {
             // No neighbour is sought for a packet that could not go on anyway.
@@ -53,6 +56,17 @@ impl Forwarder {
             }
             class => class,
         }
+    }
+
+    /// A number for the gateways of the route that an untagged frame takes. `None` if its
+    /// destination is on the link.
+    pub(crate) fn gateways_of(&self, frame: &[u8]) -> Option<u32> {
+        let look_up = match ethernet::ethertype(frame)? {
+            ethernet::IPV4 => V4::look_up,
+            _ => V6::look_up,
+        };
+        let number = look_up(&frame[HEADER_LEN..], &self.routes).ok()?;
+        (!self.routes.hops.get(number).is_connected()).then_some(number)
     }
 
     #[cold]

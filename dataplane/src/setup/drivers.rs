@@ -32,7 +32,7 @@ fn room_of(device: &Device, mtu: u16) -> u16 {
     if device.is_virtual("af_xdp") {
         return AF_XDP_ROOM;
     }
-    let frame = mtu + (ethernet::HEADER_LEN + ethernet::MOST_TAGS * ethernet::TAG_LEN) as u16;
+    let frame = mtu + (ethernet::HEADER_LEN + ethernet::MAX_TAGS * ethernet::TAG_LEN) as u16;
     let room = (frame + AF_PACKET_SLOT_HEADER).next_multiple_of(ROOM_STEP).max(2 * ROOM_STEP);
     // net_af_packet fills a buffer up to its slot size, and net_null claims its `size`, both unchecked.
     [number(device, "framesz"), number(device, "size")]

@@ -7,7 +7,6 @@ use aqm::{Medium, Rate};
 
 use super::{ASSUMED_SPEED, drivers};
 use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
-use crate::slow::Rings;
 use crate::worker::Exchange;
 use crate::{Error, Plan};
 
@@ -105,8 +104,7 @@ impl Demand {
             // The starting thread and the supervisor have caches too.
             // A frame can cross between workers as it is spread, and again to its owner.
             in_workers: (workers + 2) * (Pool::HELD_PER_CORE + BURST)
-                + 2 * Exchange::<Mbuf>::max_in_transit(workers)
-                + if plan.has_twins { Rings::buffers(workers) } else { 0 },
+                + 2 * Exchange::<Mbuf>::max_in_transit(workers),
             workers,
             huge_pages: plan.needs_huge_pages(),
         }

@@ -21,7 +21,7 @@ use crate::dpdk::{self, Clock, Eal, Pool, TxQueue};
 use crate::forward::{Forwarder, InterfaceState};
 use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
-use crate::slow::{Gate, Rings};
+use crate::slow::{self, LinuxEnd, Punt};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Destination, Exchange, Mailbox, Output, RxStage, Source, TxStage};
 use crate::{Error, Interface, Plan, Role, Table};
@@ -45,7 +45,7 @@ pub(crate) struct Setup {
     pub(crate) flow_seed: u64,
     pub(crate) table: Table,
     /// Set if there are twins.
-    pub(crate) rings: Option<Arc<Rings>>,
+    pub(crate) linux: Option<LinuxEnd>,
     pub(crate) assignments: TiVec<WorkerId, Assignment>,
 }
 
@@ -67,10 +67,11 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
     let hasher = || FlowHasher::outer(secret_seed());
     let flow_seed = secret_seed();
     let (states, pool) = (interface_states(plan, &devices, flow_seed), memory.pools[0].clone());
-    let forwarder = Forwarder::new(plan, states, table.reader(), hasher(), pool);
-    let rings = plan.has_twins.then(|| Rings::new(plan.workers.len(), hasher()));
+    let forwarder = Forwarder::new(plan, states, table.reader(), hasher(), pool.clone());
+    let connect = || slow::connect(plan.workers.len(), plan.ports.len(), hasher(), &pool);
+    let (punts, linux) = plan.has_twins.then(connect).unzip();
     let clock = Clock::new(&eal);
-    let mut assignments = assignments(plan, &forwarder, rings.as_ref(), clock);
+    let mut assignments = assignments(plan, &forwarder, punts.unwrap_or_default(), clock);
     let (mut layouts, mut speeds) = (TiVec::new(), Vec::new());
     let link_deadline = Instant::now() + LINK_WAIT;
     for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
@@ -97,7 +98,7 @@ pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
         speeds,
         flow_seed,
         table,
-        rings,
+        linux,
         assignments,
     })
 }
@@ -129,13 +130,14 @@ fn interface_states(
 fn assignments(
     plan: &Plan,
     forwarder: &Forwarder,
-    rings: Option<&Arc<Rings>>,
+    punts: Vec<Punt>,
     clock: Clock,
 ) -> TiVec<WorkerId, Assignment> {
-    let assignment = |(worker, (spread, classified))| Assignment {
+    let mut punts = punts.into_iter();
+    let assignment = |(spread, classified)| Assignment {
         clock,
         forwarder: forwarder.clone(),
-        gate: rings.map(|rings| Gate::new(rings.clone(), worker, plan.ports.len())),
+        punt: punts.next(),
         rx: Vec::new(),
         spread,
         output: Output::new(classified),
@@ -143,7 +145,7 @@ fn assignments(
         sleep_when_idle: plan.sleep_when_idle,
     };
     let [spread, classified] = [(); 2].map(|()| Exchange::between(plan.workers.len()));
-    spread.into_iter().zip(classified).enumerate().map(assignment).collect()
+    spread.into_iter().zip(classified).map(assignment).collect()
 }
 
 /// Gives every worker its way to the next port.

@@ -1,34 +1,45 @@
 //! Sorts the router's own traffic, so that a flood of one kind leaves the others alone.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::wire::ethernet::{self, HEADER_LEN};
+use super::expected::Expected;
+use super::limit::Limits;
+use super::outline::{Discovery, Outline, Segment};
+use crate::DropReason;
 use crate::wire::flow::FlowHasher;
-use crate::wire::ipv4::Ipv4;
-use crate::wire::{bytes_at, ipv6};
+use crate::wire::ip::{TCP, UDP};
 
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const ICMPV6: u8 = 58;
 const OSPF: u8 = 89;
 const VRRP: u8 = 112;
-const NEIGHBOR_DISCOVERY: std::ops::RangeInclusive<u8> = 133..=137;
 /// DHCP, DHCPv6 and BFD.
 const LINK_PORTS: [u16; 5] = [67, 68, 546, 547, 3784];
-const TCP_FLAGS: usize = 13;
-const SYN_ACK: u8 = 0x12;
+/// BGP and LDP.
+const PEERING_PORTS: [u16; 2] = [179, 646];
+/// Below this, the type field is the length of an 802.2 frame, such as IS-IS sends.
+const MIN_ETHERTYPE: u16 = 0x0600;
+
+const FIN: u8 = 0x01;
+const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
-const SESSION_SLOTS: usize = 1 << 16;
+const ACK: u8 = 0x10;
+
+/// Several of BGP's keepalive periods, which are 60 s by default.
+const CONNECTION_IDLE_SECONDS: u32 = 300;
+const SOLICITATION_SECONDS: u32 = 3;
 
 /// Each has its own ring to Linux, and its own limits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
-    /// ARP and neighbour discovery.
+    /// The reply to one of Linux's ARP requests or neighbour solicitations.
+    Solicited,
+    /// All other ARP and neighbour discovery.
     Neighbor,
-    /// A TCP connection that Linux has opened or accepted.
+    /// A TCP connection that Linux has opened, or on which a routing daemon has spoken.
+    Peering,
+    /// Any other TCP connection on which Linux has sent data. A stranger can get this far.
     Session,
-    /// Routing protocols and DHCP.
+    /// Routing and link protocols, and DHCP.
     Routing,
     /// Anything else for the router.
     Local,
@@ -39,166 +50,150 @@ pub(super) enum Class {
 }
 
 impl Class {
-    pub(super) const ALL: [Self; 6] =
-        [Self::Neighbor, Self::Session, Self::Routing, Self::Local, Self::Unresolved, Self::Error];
+    pub(super) const ALL: [Self; 8] = [
+        Self::Solicited,
+        Self::Neighbor,
+        Self::Peering,
+        Self::Session,
+        Self::Routing,
+        Self::Local,
+        Self::Unresolved,
+        Self::Error,
+    ];
 
-    /// Packets a second from one sender, and from all on one port.
-    pub(super) fn limits(self) -> (u64, u64) {
+    /// For one port.
+    pub(super) fn limits(self) -> Limits {
         match self {
-            Self::Neighbor => (500, 2000),
-            Self::Session => (20_000, 40_000),
-            Self::Routing => (2000, 5000),
-            Self::Local => (2000, 5000),
-            // Each may start a neighbour entry that lasts for seconds, of Linux's 1024.
-            Self::Unresolved => (50, 100),
-            Self::Error => (100, 1000),
-        }
-    }
-}
-
-/// As much of an untagged frame as sorting needs. Without IP, MACs stand in for the addresses.
-#[derive(Default)]
-struct Outline<'a> {
-    source: &'a [u8],
-    destination: &'a [u8],
-    protocol: u8,
-    ttl: u8,
-    transport: &'a [u8],
-    is_arp: bool,
-}
-
-impl<'a> Outline<'a> {
-    fn of(frame: &'a [u8]) -> Self {
-        let Some((link, packet)) = frame.split_at_checked(HEADER_LEN) else {
-            return Self::default();
-        };
-        match (ethernet::ethertype(frame), Ipv4::new(packet)) {
-            (Some(ethernet::IPV4), Some(view)) => Self {
-                source: &packet[12..16],
-                destination: &packet[16..20],
-                protocol: packet[9],
-                ttl: view.ttl(),
-                transport: packet.get(view.header_len()..).unwrap_or_default(),
-                is_arp: false,
-            },
-            (Some(ethernet::IPV6), _) if packet.len() >= ipv6::HEADER_LEN => Self {
-                source: &packet[8..24],
-                destination: &packet[24..40],
-                protocol: packet[6],
-                ttl: packet[7],
-                transport: &packet[ipv6::HEADER_LEN..],
-                is_arp: false,
-            },
-            (kind, _) => Self {
-                source: &link[6..12],
-                destination: &link[..6],
-                is_arp: kind == Some(ethernet::ARP),
-                ..Self::default()
-            },
+            Self::Solicited => Limits::new(100, 10_000),
+            Self::Neighbor => Limits::new(500, 2000),
+            Self::Peering | Self::Session => Limits::new(20_000, 40_000),
+            Self::Routing | Self::Local => Limits::new(2000, 5000),
+            // The burst is for a whole subnet at once, as after a restart.
+            Self::Unresolved => Limits::new(300, 500).with_burst_seconds(4),
+            Self::Error => Limits::new(100, 1000),
         }
     }
 
-    /// The source's and the destination's.
-    fn ports(&self) -> [u16; 2] {
-        [0, 2].map(|at| bytes_at(self.transport, at).map_or(0, u16::from_be_bytes))
-    }
-
-    /// The class of anything but a session.
-    fn class(&self) -> Class {
-        let is_discovery = (self.protocol, self.ttl) == (ICMPV6, 255)
-            && self.transport.first().is_some_and(|kind| NEIGHBOR_DISCOVERY.contains(kind));
-        if self.is_arp || is_discovery {
-            Class::Neighbor
-        } else if matches!(self.destination, [224, 0, 0, _] | [0xff, 0x02, _, _, _, _, _, ..])
-            || matches!(self.protocol, OSPF | VRRP)
-            || self.protocol == UDP && LINK_PORTS.contains(&self.ports()[1])
+    /// The class of a frame that answers nothing that Linux has sent.
+    fn of(frame: &Outline<'_>) -> Self {
+        if frame.discovery().is_some() {
+            Self::Neighbor
+        } else if frame.is_for_a_link_local_group()
+            || frame.ethertype < MIN_ETHERTYPE
+            || matches!(frame.protocol, OSPF | VRRP)
+            || frame.protocol == UDP && LINK_PORTS.contains(&frame.ports()[1])
         {
-            Class::Routing
+            Self::Routing
         } else {
-            Class::Local
+            Self::Local
         }
     }
 }
 
-/// Knows Linux's TCP connections by what it sends. A sender that forges its address never gets
-/// further than a SYN-ACK or a reset, so it cannot pass for one.
-pub(super) struct Sorter {
+/// Learns from what Linux sends which frames it is waiting for.
+pub(super) struct Classifier {
     hasher: FlowHasher,
-    sessions: Box<[AtomicU32]>,
+    peerings: Expected,
+    sessions: Expected,
+    solicited: Expected,
+    /// The clock of those three, which the twins' thread sets.
+    pub(super) seconds: AtomicU32,
+    /// How many ARP requests and neighbour solicitations Linux has sent.
+    pub(super) solicitations: AtomicU64,
 }
 
-impl Sorter {
+impl Classifier {
     pub(super) fn new(hasher: FlowHasher) -> Self {
-        Self { hasher, sessions: (0..SESSION_SLOTS).map(|_| AtomicU32::new(0)).collect() }
+        Self {
+            hasher,
+            peerings: Expected::new(CONNECTION_IDLE_SECONDS),
+            sessions: Expected::new(CONNECTION_IDLE_SECONDS),
+            solicited: Expected::new(SOLICITATION_SECONDS),
+            seconds: AtomicU32::new(0),
+            solicitations: AtomicU64::new(0),
+        }
     }
 
-    fn session(&self, peer: &[u8], peer_port: u16, own_port: u16) -> (u32, &AtomicU32) {
-        let key = self.hasher.station(peer, u32::from(peer_port) << 16 | u32::from(own_port));
-        (key, &self.sessions[key as usize % SESSION_SLOTS])
+    pub(super) fn hash(&self, address: &[u8]) -> u32 {
+        self.hasher.station(address, 0)
     }
 
-    /// A hash of whoever sent the frame.
-    pub(super) fn sender(&self, frame: &[u8]) -> u32 {
-        self.hasher.station(Outline::of(frame).source, 0)
+    fn connection(&self, peer: &[u8], peer_port: u16, own_port: u16) -> u32 {
+        self.hasher.station(peer, u32::from(peer_port) << 16 | u32::from(own_port))
     }
 
-    /// The class of a frame for the router, and a hash of its sender.
-    pub(super) fn inbound(&self, frame: &[u8]) -> (Class, u32) {
-        let outline = Outline::of(frame);
-        if outline.protocol == TCP {
-            let [from, to] = outline.ports();
-            let (key, slot) = self.session(outline.source, from, to);
-            if slot.load(Relaxed) == key {
+    /// The class of a frame that was not forwarded for `reason`, and a hash of its sender. `None`
+    /// if Linux has no use for it.
+    pub(super) fn inbound(&self, frame: &Outline<'_>, reason: DropReason) -> Option<(Class, u32)> {
+        let class = match reason {
+            DropReason::Local | DropReason::NotIp => return Some(self.for_router(frame)),
+            // Access points and DHCP servers send such packets to one station's MAC.
+            DropReason::MartianDestination if frame.is_for_a_group() => {
+                return Some(self.for_router(frame));
+            }
+            DropReason::NoNeighbor => Class::Unresolved,
+            DropReason::TtlExpired | DropReason::NoRoute | DropReason::TooBig => Class::Error,
+            // "Beyond scope of source address" (RFC 4443, section 3.1).
+            DropReason::MartianSource if frame.has_link_local_source() && frame.ttl > 1 => {
+                Class::Error
+            }
+            _ => return None,
+        };
+        Some((class, self.hash(frame.source)))
+    }
+
+    fn for_router(&self, frame: &Outline<'_>) -> (Class, u32) {
+        let now = self.seconds.load(Relaxed);
+        if frame.protocol == TCP {
+            let [from, to] = frame.ports();
+            let key = self.connection(frame.source, from, to);
+            if self.peerings.contains(key, now) {
+                return (Class::Peering, key);
+            }
+            if self.sessions.contains(key, now) {
                 return (Class::Session, key);
             }
+        } else if let Some(Discovery::Reply(address)) = frame.discovery()
+            && self.solicited.contains(self.hash(address), now)
+        {
+            return (Class::Solicited, self.hash(address));
         }
-        (outline.class(), self.hasher.station(outline.source, outline.protocol.into()))
+        (Class::of(frame), self.hasher.station(frame.source, frame.protocol.into()))
     }
 
     /// Learns from a frame that Linux sends, and says whether it should pass the queue.
-    pub(super) fn outbound(&self, frame: &[u8]) -> bool {
-        let outline = Outline::of(frame);
-        match outline.transport.get(TCP_FLAGS) {
-            Some(flags)
-                if outline.protocol == TCP && flags & RST == 0 && flags & SYN_ACK != SYN_ACK =>
-            {
-                let [from, to] = outline.ports();
-                let (key, slot) = self.session(outline.destination, to, from);
-                slot.store(key, Relaxed);
-                true
-            }
-            _ => outline.class() != Class::Local,
+    pub(super) fn outbound(&self, frame: &Outline<'_>) -> bool {
+        if let Some(segment) = frame.segment() {
+            return self.follow_connection(frame, segment);
         }
+        if let Some(Discovery::Request(address)) = frame.discovery() {
+            self.solicited.insert(self.hash(address), self.seconds.load(Relaxed));
+            self.solicitations.fetch_add(1, Relaxed);
+        }
+        Class::of(frame) != Class::Local
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::wire::samples::Sample;
-
-    #[test]
-    fn only_a_connection_that_linux_goes_on_with_is_a_session() {
-        for sample in [Sample::v4(), Sample::v6()] {
-            let sorter = Sorter::new(FlowHasher::new(aqm::FlowKey::default(), 1));
-            // Every sample goes to port 7, and this one is its own mirror image but for the subnet.
-            let segment = Sample { protocol: TCP, port: 7, ..sample }.frame();
-            let transport = segment.len() - 26;
-            let width = if sample.ethertype == ethernet::IPV4 { 4 } else { 16 };
-            let reply = |flags| {
-                let mut frame = segment.clone();
-                frame[transport - 2 * width..transport].rotate_left(width);
-                frame[transport + TCP_FLAGS] = flags;
-                frame
-            };
-            for flags in [SYN_ACK, RST | 0x10] {
-                assert!(!sorter.outbound(&reply(flags)));
-                assert_eq!(sorter.inbound(&segment).0, Class::Local);
-            }
-            assert!(sorter.outbound(&reply(0x10)));
-            assert_eq!(sorter.inbound(&segment).0, Class::Session);
-            let other = Sample { protocol: TCP, port: 8, ..sample }.frame();
-            assert_eq!(sorter.inbound(&other).0, Class::Local);
+    /// Returns whether the segment is of a known connection.
+    ///
+    /// Anyone can draw a SYN-ACK, a bare ACK, a FIN or a reset from Linux, so none of them starts
+    /// one. A routing daemon sends data only to the peers that it is configured with.
+    fn follow_connection(&self, frame: &Outline<'_>, Segment { flags, has_data }: Segment) -> bool {
+        let ([own_port, peer_port], now) = (frame.ports(), self.seconds.load(Relaxed));
+        let key = self.connection(frame.destination, peer_port, own_port);
+        let known = [&self.peerings, &self.sessions].into_iter().find(|set| set.contains(key, now));
+        // A SYN-ACK is the start of another connection with the same ports.
+        if flags & (FIN | RST) != 0 || flags & (SYN | ACK) == SYN | ACK {
+            return known.inspect(|set| set.remove(key)).is_some();
         }
+        let set = match known {
+            _ if flags & SYN != 0 || has_data && PEERING_PORTS.contains(&own_port) => {
+                &self.peerings
+            }
+            Some(set) => set,
+            None if has_data => &self.sessions,
+            None => return false,
+        };
+        set.insert(key, now);
+        true
     }
 }

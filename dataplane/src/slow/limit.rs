@@ -1,52 +1,48 @@
-//! Rate limits.
+//! A rate limit for each sender, and one for all.
 
-use aqm::Nanos;
-
-use super::class::Class;
+use aqm::{Nanos, TokenBucket};
 
 /// Senders are hashed into this many buckets.
 const SENDERS: usize = 512;
-/// A bucket holds what its rate gives in this time.
-const DEPTH: Nanos = Nanos::from_millis(500);
+const SECOND: u64 = 1_000_000_000;
 
-/// A token bucket, kept as the time at which it will be full again.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Bucket(u64);
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    /// The time that it takes to earn one packet.
+    each: Nanos,
+    all: Nanos,
+    /// A bucket holds what its rate gives in this time.
+    burst: Nanos,
+}
 
-impl Bucket {
-    fn has_room(self, now: Nanos) -> bool {
-        self.0 < now.0 + DEPTH.0
+impl Limits {
+    /// In packets a second, with bursts of half a second's worth.
+    pub(super) const fn new(each: u64, all: u64) -> Self {
+        Self { each: Nanos(SECOND / each), all: Nanos(SECOND / all), burst: Nanos(SECOND / 2) }
     }
 
-    /// Takes tokens that `cost` that long to earn, unless the bucket is empty.
-    pub(crate) fn take(&mut self, cost: Nanos, now: Nanos) -> bool {
-        let has_room = self.has_room(now);
-        if has_room {
-            self.0 = self.0.max(now.0) + cost.0;
-        }
-        has_room
+    pub(super) const fn with_burst_seconds(self, seconds: u64) -> Self {
+        Self { burst: Nanos(seconds * SECOND), ..self }
     }
 }
 
-/// One class on one port.
 pub(super) struct Limiter {
-    costs: (Nanos, Nanos),
-    senders: [Bucket; SENDERS],
-    all: Bucket,
+    limits: Limits,
+    senders: [TokenBucket; SENDERS],
+    all: TokenBucket,
 }
 
 impl Limiter {
-    pub(super) fn new(class: Class) -> Self {
-        let (each, all) = class.limits();
-        let cost = |rate| Nanos(1_000_000_000 / rate);
-        Self { costs: (cost(each), cost(all)), senders: [Bucket(0); SENDERS], all: Bucket(0) }
+    pub(super) fn new(limits: Limits) -> Self {
+        Self { limits, senders: [TokenBucket::default(); SENDERS], all: TokenBucket::default() }
     }
 
     /// A sender that is over its own limit takes nothing from the others.
     pub(super) fn admits(&mut self, sender: u32, now: Nanos) -> bool {
-        self.all.has_room(now)
-            && self.senders[sender as usize % SENDERS].take(self.costs.0, now)
-            && self.all.take(self.costs.1, now)
+        let Limits { each, all, burst } = self.limits;
+        self.all.holds(all, burst, now)
+            && self.senders[sender as usize % SENDERS].take(each, burst, now)
+            && self.all.take(all, burst, now)
     }
 }
 
@@ -56,7 +52,7 @@ mod tests {
 
     #[test]
     fn a_flood_gets_its_limit_and_a_quiet_sender_loses_nothing() {
-        let (mut alone, mut forged) = (Limiter::new(Class::Error), Limiter::new(Class::Error));
+        let [mut alone, mut forged] = [Limits::new(100, 1000); 2].map(Limiter::new);
         let (mut from_one, mut from_many) = (0, 0);
         for tick in 0..100_000 {
             let now = Nanos::from_micros(100 * tick);
@@ -64,7 +60,7 @@ mod tests {
             from_many += u32::from(forged.admits(tick as u32, now));
             assert!(tick % 200 != 0 || alone.admits(2, now));
         }
-        // Ten seconds, and the half that a full bucket holds.
-        assert_eq!((from_one, from_many), (1050, 10_500));
+        // One tick short of ten seconds, and the half second that a full bucket holds.
+        assert_eq!((from_one, from_many), (1049, 10_499));
     }
 }

@@ -59,10 +59,16 @@ const WATCHED: u64 = 1 << 63;
 const GROUP: u64 = 1 << 62;
 /// The low byte is the reason.
 const REFUSE: u64 = 1 << 61;
+/// Beside `REFUSE`: the hop of a subnet, for its hosts that are not yet neighbours.
+const CONNECTED: u64 = 1 << 60;
 
 impl Hop {
     fn refuse(reason: DropReason) -> Self {
         Self(REFUSE | reason as u64)
+    }
+
+    pub(crate) fn is_connected(self) -> bool {
+        self.0 & CONNECTED != 0
     }
 
     /// The interface if this is a plain neighbour, and else a number above every interface.
@@ -174,6 +180,7 @@ impl Writer {
             Action::Blackhole => Hop::refuse(DropReason::Blackhole),
             Action::Unreachable => Hop::refuse(DropReason::NoRoute),
             Action::Martian => Hop::refuse(DropReason::MartianDestination),
+            Action::Connected(_) => Hop(Hop::refuse(DropReason::NoNeighbor).0 | CONNECTED),
             _ if members.is_empty() => Hop::refuse(DropReason::NoNeighbor),
             _ => self.deal(number, &members),
         };

@@ -7,7 +7,7 @@ pub type Mac = [u8; 6];
 
 pub(crate) const HEADER_LEN: usize = 14;
 pub(crate) const TAG_LEN: usize = 4;
-pub(crate) const MOST_TAGS: usize = 3;
+pub(crate) const MAX_TAGS: usize = 3;
 pub(crate) const ETHERTYPE: usize = 12;
 
 pub(crate) const IPV4: u16 = 0x0800;
@@ -60,7 +60,7 @@ pub(crate) fn write_tag(frame: &mut [u8], id: u16) {
 #[inline(always)]
 pub(crate) fn skip_tags(frame: &[u8]) -> Option<(u16, usize)> {
     let (mut kind, mut start) = (ethertype(frame)?, HEADER_LEN);
-    for _ in 0..MOST_TAGS {
+    for _ in 0..MAX_TAGS {
         if !VLAN.contains(&kind) {
             break;
         }

@@ -9,6 +9,7 @@ pub(crate) const ICMP: u8 = 1;
 pub(crate) const TCP: u8 = 6;
 pub(crate) const UDP: u8 = 17;
 const ESP: u8 = 50;
+pub(crate) const ICMPV6: u8 = 58;
 
 pub(crate) const DHCP_CLIENT_PORT: u16 = 68;
 
@@ -54,6 +55,10 @@ pub(crate) const fn needs_parsing(protocol: u32, ports: u32) -> bool {
 }
 
 impl Transport {
+    pub(crate) fn protocol(self) -> u8 {
+        (self.0 >> 32) as u8
+    }
+
     /// See [`needs_parsing`].
     #[inline(always)]
     pub(crate) fn needs_parsing(self) -> bool {
@@ -107,6 +112,29 @@ impl<'a> Ip<'a> {
         match self {
             Self::V4(packet) => packet.is_plausible(),
             Self::V6(packet) => packet.is_plausible(),
+        }
+    }
+
+    /// The source and the destination.
+    pub(crate) fn addresses(self) -> [&'a [u8]; 2] {
+        let both = match self {
+            Self::V4(packet) => packet.addresses(),
+            Self::V6(packet) => packet.addresses(),
+        };
+        both.split_at(both.len() / 2).into()
+    }
+
+    pub(crate) fn ttl(self) -> u8 {
+        match self {
+            Self::V4(packet) => packet.ttl(),
+            Self::V6(packet) => packet.hop_limit(),
+        }
+    }
+
+    pub(crate) fn transport(self) -> Transport {
+        match self {
+            Self::V4(packet) => packet.transport(),
+            Self::V6(packet) => packet.transport(),
         }
     }
 

@@ -114,6 +114,10 @@ impl<'a> Ipv4<'a> {
         Transport::read(protocol, self.packet, self.header_len())
     }
 
+    pub(super) fn addresses(self) -> &'a [u8] {
+        &self.header[SOURCE..]
+    }
+
     pub(super) fn is_plausible(self) -> bool {
         self.total_len() == self.packet.len() || self.check().is_ok()
     }

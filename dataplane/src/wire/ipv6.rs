@@ -121,6 +121,10 @@ impl<'a> Ipv6<'a> {
         (kind, Some(start))
     }
 
+    pub(super) fn addresses(self) -> &'a [u8] {
+        &self.header[SOURCE..]
+    }
+
     pub(super) fn is_plausible(self) -> bool {
         (self.total_len()..=self.total_len() + MAX_TRAILER).contains(&self.packet.len())
     }

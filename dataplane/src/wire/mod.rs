@@ -3,6 +3,7 @@
 pub(crate) mod arp;
 pub(crate) mod checksum;
 pub(crate) mod columns;
+pub(crate) mod control;
 pub(crate) mod ethernet;
 pub(crate) mod flow;
 pub(crate) mod fragments;

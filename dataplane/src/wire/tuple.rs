@@ -30,6 +30,6 @@ impl FiveTuple {
         let ports = (transport.0 as u32).to_ne_bytes();
         let [source, destination] = [0, 1]
             .map(|end| SocketAddr::new(addresses[end], u16::from_be_bytes(field(&ports, 2 * end))));
-        Some(Self { protocol: (transport.0 >> 32) as u8, source, destination })
+        Some(Self { protocol: transport.protocol(), source, destination })
     }
 }

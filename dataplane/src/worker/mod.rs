@@ -23,9 +23,9 @@ pub(crate) use self::tx::TxStage;
 use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf, free_all};
 use crate::forward::{Class, Forwarder, Rejected, Verdicts};
-use crate::ids::{InterfaceId, PortId};
-use crate::probe::{Probe, Probes};
-use crate::slow::{FromLinux, Gate};
+use crate::ids::PortId;
+use crate::probe::Probes;
+use crate::slow::{FromLinux, Punt};
 
 /// Where a worker is in its life.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub(crate) struct Assignment {
     pub(crate) output: Output,
     pub(crate) mailbox: Mailbox,
     /// The way to Linux, if there are twins.
-    pub(crate) gate: Option<Gate>,
+    pub(crate) punt: Option<Punt>,
     pub(crate) sleep_when_idle: bool,
 }
 
@@ -64,7 +64,6 @@ pub(crate) struct Worker {
     load: Load,
     /// Those that watch for drops outside the queues.
     probes: Probes,
-    probed_frame: Vec<u8>,
 }
 
 impl Worker {
@@ -79,7 +78,6 @@ impl Worker {
             trash: Vec::with_capacity(BURST),
             load: Load::default(),
             probes: Probes::new(),
-            probed_frame: Vec::with_capacity(Probe::LONGEST_SNAP),
             own,
         }
     }
@@ -97,7 +95,7 @@ impl Worker {
                 for queue in 0..self.own.rx.len() {
                     moved += self.receive(queue);
                 }
-                if let Some(frame) = self.own.gate.as_ref().and_then(Gate::take) {
+                if let Some(frame) = self.own.punt.as_mut().and_then(Punt::take) {
                     self.send_for_linux(frame);
                     moved += 1;
                 }
@@ -194,17 +192,13 @@ impl Worker {
                 output.deliver(Path { from, to }, batch, *now);
             }
         }
-        if self.probes.any() {
-            self.reject::<true>(from)
-        } else {
-            self.reject::<false>(from)
-        }
+        self.reject(from);
         free_all(&mut self.trash);
     }
 
     #[cold]
     fn send_for_linux(&mut self, FromLinux { mut mbuf, interface, urgent }: FromLinux) {
-        let egress = &self.own.forwarder.interfaces[InterfaceId::new(interface)];
+        let egress = &self.own.forwarder.interfaces[interface];
         let Output { ports, counters, .. } = &mut self.own.output;
         let (Some(stage), counters) = (&mut ports[egress.port].stage, &mut counters[egress.port])
         else {

@@ -1,68 +1,15 @@
 //! FRR over the twins.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use perf::rig::{Namespace, Router};
 use serde_json::Value;
-use tempfile::TempDir;
 
+use super::daemon::Frr;
 use super::site::{FAR, Probe, Site, frame_to, ip, meanwhile};
 use crate::harness::{FAIRWAY, stop, total, wait_for};
-
-/// zebra and bgpd in one namespace.
-struct Frr {
-    daemons: Vec<Child>,
-    directory: TempDir,
-}
-
-impl Frr {
-    fn start(namespace: &Namespace, config: &str) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let path = directory.path();
-        fs::set_permissions(path, fs::Permissions::from_mode(0o777)).unwrap();
-        let daemon = |(name, config)| {
-            let program = Path::new("/usr/lib/frr").join(name);
-            assert!(program.exists(), "install FRR: sudo apt-get install frr");
-            fs::write(path.join(name), config).unwrap();
-            // They change user, so they cannot be made to die with the test.
-            let mut command = Command::new("timeout");
-            command.arg("300").arg(program).args(["--vty_port", "0", "--vty_socket"]).arg(path);
-            command.arg("-f").arg(path.join(name)).arg("-z").arg(path.join("zserv"));
-            command.arg("-i").arg(path.join(format!("{name}.pid")));
-            command.stdout(Stdio::null()).stderr(Stdio::null());
-            let child = namespace.enter(|| Ok(command.spawn()?)).unwrap();
-            let deadline = Instant::now() + Duration::from_secs(60);
-            while !path.join(format!("{name}.vty")).exists() {
-                assert!(Instant::now() < deadline, "{name} did not start");
-                std::thread::sleep(Duration::from_millis(20));
-            }
-            child
-        };
-        Self { daemons: [("zebra", ""), ("bgpd", config)].map(daemon).into(), directory }
-    }
-
-    fn neighbor(&self, address: &str) -> Value {
-        let mut vtysh = Command::new("vtysh");
-        vtysh.arg("--vty_socket").arg(self.directory.path());
-        let output = vtysh.arg("-c").arg(format!("show bgp neighbors {address} json")).output();
-        serde_json::from_slice::<Value>(&output.unwrap().stdout).unwrap_or_default()[address].take()
-    }
-}
-
-impl Drop for Frr {
-    fn drop(&mut self) {
-        for daemon in self.daemons.iter_mut().rev() {
-            let _ = kill(Pid::from_raw(daemon.id().cast_signed()), Signal::SIGTERM);
-            let _ = daemon.wait();
-        }
-    }
-}
 
 fn example(name: &str) -> String {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("configs/scale-out");
@@ -88,12 +35,13 @@ fn when_one_of_two_routers_is_killed_its_traffic_moves_to_the_other() {
             ip(peer, &format!("address add 2001:db8:{subnet}::2/64 dev to-{machine}"));
         }
     }
-    let _peers = sides.map(|(peer, side, _)| Frr::start(peer, &example(&format!("{side}.conf"))));
+    let _peers =
+        sides.map(|(peer, side, _)| Frr::start(peer, "bgpd", &example(&format!("{side}.conf"))));
     let [(a, _frr_a), (b, _frr_b)] = ["a", "b"].map(|name| {
         let config = example(&format!("{name}.toml"));
         let router = Router::start(Path::new(FAIRWAY), &middle, &config).unwrap();
         let twins = router.twins(&format!("fairway-{name}")).unwrap();
-        (router, Frr::start(&twins, &example(&format!("{name}.conf"))))
+        (router, Frr::start(&twins, "bgpd", &example(&format!("{name}.conf"))))
     });
 
     let targets = [("-4", "198.19.2.1"), ("-6", "2001:db8:f2::1")];
@@ -150,8 +98,10 @@ fn a_session_outlives_a_flood_at_its_port_and_a_full_queue() {
              neighbor 198.18.1.{peer} timers connect 1\n"
         )
     };
-    let (ours, theirs) =
-        (Frr::start(&site.twins, &config(9, 2)), Frr::start(site.far(), &config(2, 9)));
+    let (ours, theirs) = (
+        Frr::start(&site.twins, "bgpd", &config(9, 2)),
+        Frr::start(site.far(), "bgpd", &config(2, 9)),
+    );
     let sessions = || [ours.neighbor(FAR[0]), theirs.neighbor("198.18.1.9")];
     site.until(|| sessions().iter().all(|session| session["bgpState"] == "Established"));
     site.until_forwarded(FAR[0]);

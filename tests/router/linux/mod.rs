@@ -2,9 +2,12 @@
 
 mod bad_input;
 mod bgp;
+mod daemon;
 mod life;
 mod links;
 mod load;
+mod neighbors;
+mod own_frames;
 mod restore;
 mod routes;
 pub mod site;

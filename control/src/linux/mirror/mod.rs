@@ -5,6 +5,7 @@
 mod install;
 mod links;
 mod neighbors;
+mod unanswered;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -16,6 +17,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use self::links::Links;
 use self::neighbors::Neighbors;
+use self::unanswered::Unanswered;
 use super::audit::{Audit, RouteWarnings};
 use super::netlink::{Event, Request, Route, Unmirrored};
 use super::rib::{Placement, Rib};
@@ -41,6 +43,7 @@ pub(crate) struct Mirror {
     twins: Twins,
     links: Links,
     neighbors: Neighbors,
+    unanswered: Unanswered,
     rib: Rib,
     statics: Statics,
     /// Set when Linux may have changed something without an event.
@@ -77,6 +80,7 @@ impl Mirror {
             _audit: Audit::start(&twins)?,
             twins,
             neighbors: Neighbors::default(),
+            unanswered: Unanswered::new(),
             rib: Rib::default(),
             statics: Statics::default(),
             must_resync: true,
@@ -144,6 +148,7 @@ impl Mirror {
             self.rib.forget_unused_infos();
             self.tend_neighbors(to.table);
         }
+        self.evict_unanswered(to);
         Ok(())
     }
 
