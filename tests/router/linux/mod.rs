@@ -13,3 +13,4 @@ mod routes;
 pub mod site;
 mod traffic;
 mod unmirrored;
+mod vrrp;
