@@ -17,6 +17,7 @@ mod slow;
 mod status;
 mod supervisor;
 mod table;
+mod to_workers;
 mod wire;
 mod worker;
 #[cfg(feature = "workloads")]

@@ -11,8 +11,10 @@ use aqm::Nanos;
 use arrayvec::ArrayVec;
 use crossbeam::queue::ArrayQueue;
 
+use crate::to_workers::ToWorkers;
+
 /// How many probes one place can have at once.
-const MOST_PROBES: usize = 6;
+const MAX_PROBES: usize = 6;
 
 /// Which of a port's packets a probe copies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +49,7 @@ pub struct Probe {
     pub(crate) port: usize,
     pub(crate) subject: Subject,
     snap: usize,
-    empty: ArrayQueue<Sighting>,
+    empty: ToWorkers<Sighting>,
     filled: ArrayQueue<Sighting>,
     stride: AtomicU32,
     missed: AtomicU64,
@@ -61,7 +63,7 @@ impl Probe {
 
     /// Takes the memory for the first `snap` bytes of `slots` packets.
     pub fn new(port: usize, subject: Subject, snap: usize, slots: usize) -> Arc<Self> {
-        let (snap, empty) = (snap.min(Self::LONGEST_SNAP), ArrayQueue::new(slots));
+        let (snap, empty) = (snap.min(Self::LONGEST_SNAP), ToWorkers::new(slots));
         // Written once here, so that no worker takes the page faults.
         while empty.push(Sighting { bytes: vec![1; snap], ..Sighting::default() }).is_ok() {}
         let (filled, stride, missed) = (ArrayQueue::new(slots), 1.into(), 0.into());
@@ -111,7 +113,7 @@ struct Attached {
 
 /// The probes at one place in a worker.
 pub(crate) struct Probes {
-    attached: ArrayVec<Attached, MOST_PROBES>,
+    attached: ArrayVec<Attached, MAX_PROBES>,
     random: fastrand::Rng,
 }
 

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
-use crossbeam::queue::ArrayQueue;
 
 use super::Worker;
 use crate::Error;
+use crate::to_workers::ToWorkers;
 
 /// A worker that is this late has been stopped, or is stuck in a driver.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -36,17 +36,16 @@ impl<T: Send> Visit for Call<T> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Mailbox(Arc<ArrayQueue<Arc<dyn Visit>>>);
+pub(crate) struct Mailbox(Arc<ToWorkers<Arc<dyn Visit>>>);
 
 impl Mailbox {
     pub(crate) fn new() -> Self {
-        Self(Arc::new(ArrayQueue::new(64)))
+        Self(Arc::new(ToWorkers::new(64)))
     }
 
     #[inline]
     pub(super) fn take(&self) -> Option<Arc<dyn Visit>> {
-        // `is_empty` is two plain loads, where an empty `pop` costs a fence.
-        if self.0.is_empty() { None } else { self.0.pop() }
+        self.0.pop()
     }
 
     /// Has the worker run `function` on `state`, and gives `state` back.
