@@ -51,33 +51,47 @@ impl Machine {
     }
 
     fn check_ungrouped(&self, address: &str) -> Finding {
-        if self.text(NO_IOMMU_MODE).as_deref() == Some("Y") {
+        let guest = format!("{address} is in no IOMMU group: this virtual machine has no IOMMU");
+        match self.text(NO_IOMMU_MODE).as_deref() {
             // In that mode, binding the NIC is what makes its group.
-            self.check_no_iommu_mode(address)
-        } else if self.is_guest() {
-            Fault.finding(
-                format!("{address} is in no IOMMU group: this virtual machine has no IOMMU"),
-                format!("sudo modprobe vfio && echo 1 | sudo tee /{NO_IOMMU_MODE}"),
-            )
-        } else {
-            Fault.finding(format!("{address} is in no IOMMU group: the IOMMU is off"), TURN_ON)
+            Some("Y") => self.check_no_iommu_mode(address),
+            _ if !self.is_guest_without_iommu() => {
+                Fault.finding(format!("{address} is in no IOMMU group: the IOMMU is off"), TURN_ON)
+            }
+            Some(_) => Fault.finding(guest, format!("sudo sh -c 'echo 1 >/{NO_IOMMU_MODE}'")),
+            // Only the loaded module shows whether it has that mode.
+            None => Fault.finding(guest + ", and VFIO is not loaded", "sudo modprobe vfio"),
         }
     }
 
     fn check_no_iommu_mode(&self, address: &str) -> Finding {
         let needs = [Capability::SYS_RAWIO, Capability::SYS_ADMIN];
         self.require(&needs, "VFIO's no-IOMMU mode").unwrap_or_else(|| {
-            let cure = if self.is_guest() {
-                "give the machine a virtual IOMMU, if its host offers one"
-            } else {
-                TURN_ON
-            };
-            Advice.finding(format!("{address} has no IOMMU, and can write to any memory"), cure)
+            Advice.finding(
+                format!("{address} has no IOMMU, and can write to any memory"),
+                self.how_to_get_an_iommu(),
+            )
         })
     }
 
-    fn is_guest(&self) -> bool {
+    /// Whether VFIO was built without that mode, as it is in Debian 12's standard kernel.
+    pub(super) fn lacks_no_iommu_mode(&self) -> bool {
+        self.path("sys/module/vfio").exists() && !self.path(NO_IOMMU_MODE).exists()
+    }
+
+    pub(super) fn how_to_get_an_iommu(&self) -> &'static str {
+        if self.is_guest_without_iommu() {
+            "give the machine a virtual IOMMU, if its host offers one"
+        } else {
+            TURN_ON
+        }
+    }
+
+    /// Whether this is a virtual machine that has been given no IOMMU, and so cannot turn one on.
+    pub(super) fn is_guest_without_iommu(&self) -> bool {
         let flags = self.text("proc/cpuinfo").unwrap_or_default();
+        let tables = self.names("sys/firmware/acpi/tables");
         flags.split_whitespace().any(|flag| flag == "hypervisor")
+            && !tables.iter().any(|table| ["DMAR", "IVRS"].contains(&table.as_str()))
     }
 }

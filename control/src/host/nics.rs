@@ -9,6 +9,7 @@ use crate::machine::{DEVICES, Machine, Nic};
 
 pub(super) const VFIO: &str = "vfio-pci";
 const UIO_DRIVERS: [&str; 2] = ["igb_uio", "uio_pci_generic"];
+const AMAZON: u16 = 0x1d0f;
 const INTEL: u16 = 0x8086;
 const MELLANOX: u16 = 0x15b3;
 const DDP_DIRECTORIES: [&str; 2] =
@@ -73,6 +74,16 @@ impl Nic {
         )
     }
 
+    /// A cure that takes the NIC from Linux by `command`.
+    fn if_spared(&self, command: String) -> String {
+        match self.interfaces.first() {
+            Some(name) => {
+                format!("if Linux can spare it: sudo ip link set {name} down && {command}")
+            }
+            None => command,
+        }
+    }
+
     fn binding(&self) -> String {
         format!("{} is bound to {}", self.address, self.driver.as_deref().unwrap_or("no driver"))
     }
@@ -109,23 +120,46 @@ impl Machine {
     }
 
     fn check_binding(&self, nic: &Nic) -> Vec<Finding> {
-        let (bound, bind) = (nic.binding(), self.bind_command(VFIO, &nic.address));
+        let (bound, has_iommu) = (nic.binding(), nic.iommu_group.is_some());
         if nic.driver.as_deref().is_some_and(|driver| UIO_DRIVERS.contains(&driver)) {
+            let cure = if has_iommu {
+                self.bind_command(VFIO, &nic.address)
+            } else {
+                self.how_to_get_an_iommu().into()
+            };
             // DPDK then needs physical addresses, which Linux shows to few.
             return vec![self.require(&[Capability::SYS_ADMIN], "UIO").unwrap_or_else(|| {
-                Advice.finding(format!("{bound}, which lets it write to any memory"), bind)
+                Advice.finding(format!("{bound}, which lets it write to any memory"), cure)
             })];
         }
-        let binding = match &nic.interfaces[..] {
+        if !has_iommu && self.is_guest_without_iommu() && self.lacks_no_iommu_mode() {
+            let cause = format!(
+                "{bound}; with no IOMMU, and no VFIO mode for that in this kernel, it needs UIO"
+            );
+            return vec![Fault.finding(cause, nic.if_spared(self.uio_command(nic)))];
+        }
+        let binding = match nic.interfaces.first() {
             _ if nic.uses_vfio() => Finding::ok(bound),
-            [] => Fault.finding(format!("{bound}, not to vfio-pci"), bind),
-            [interface, ..] => Fault.finding(
-                format!("{bound}, not to vfio-pci; Linux has it as {interface}"),
-                format!("if Linux can spare it: sudo ip link set {interface} down && {bind}"),
-            ),
+            interface => {
+                let user =
+                    interface.map(|name| format!("; Linux has it as {name}")).unwrap_or_default();
+                let cure = nic.if_spared(self.bind_command(VFIO, &nic.address));
+                Fault.finding(format!("{bound}, not to vfio-pci{user}"), cure)
+            }
         };
-        // Without an IOMMU the binding would fail, so that comes first.
-        vec![self.check_iommu(nic), binding]
+        let iommu = self.check_iommu(nic);
+        // Without an IOMMU, the cure of the binding would fail.
+        if !has_iommu && iommu.severity == Fault { vec![iommu] } else { vec![iommu, binding] }
+    }
+
+    /// Linux's own UIO driver has no MSI-X, which is the only interrupt of a VF or of Amazon's ENA.
+    fn uio_command(&self, nic: &Nic) -> String {
+        if nic.is_intel_vf() || nic.model().is_some_and(|(vendor, _)| vendor == AMAZON) {
+            let install = "sudo apt-get install dpdk-kmods-dkms linux-headers-$(uname -r)";
+            format!("{install} && {}", self.bind_command("igb_uio", &nic.address))
+        } else {
+            self.bind_command("uio_pci_generic", &nic.address)
+        }
     }
 
     fn check_mellanox(&self, nic: &Nic, family: &str) -> Finding {

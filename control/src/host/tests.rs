@@ -135,6 +135,12 @@ fn a_guest_without_an_iommu_is_led_to_no_iommu_mode() {
     server.write("proc/cpuinfo", "flags : fpu hypervisor avx2");
     server.link(&format!("{NIC}/iommu_group"), None);
     server.link(&format!("{NIC}/driver"), None);
+    server.is_told(Fault, "VFIO is not loaded", "sudo modprobe vfio");
+    server.write("sys/module/vfio/refcnt", "0");
+    server.is_told(Fault, "it needs UIO", "--bind uio_pci_generic");
+    server.write(&format!("{NIC}/vendor"), "0x1d0f");
+    server.is_told(Fault, "it needs UIO", "--bind igb_uio");
+    server.write("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "N");
     server.is_told(Fault, "virtual machine has no IOMMU", "enable_unsafe_noiommu_mode");
     server.write("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y");
     server.is_told(Advice, "has no IOMMU", "virtual IOMMU");
