@@ -68,10 +68,16 @@ fn describe(port: &PortStats) -> String {
     ];
     lines
         .into_iter()
+        .chain(queues(port))
         .chain(driver_losses(port))
         .chain(members(port))
         .collect::<Vec<_>>()
         .join("\n  ")
+}
+
+fn queues(port: &PortStats) -> Option<String> {
+    let (rx, tx) = (&port.rx_queues, &port.tx_queues);
+    (rx.len().max(tx.len()) > 1).then(|| format!("by queue    received {rx:?}, sent {tx:?}"))
 }
 
 /// Those of the driver's statistics that tell of a loss or a pause, by their names. JSON has them all.

@@ -55,14 +55,14 @@ impl Router {
         dataplane.serve_twins(twins.iter().flat_map(Twins::taps).collect())?;
         let dataplane = Arc::new(dataplane);
         let network = Arc::new(Network::start(config, dataplane.clone(), table, twins)?);
+        config.spread.iter().try_for_each(|&port| dataplane.spread(port))?;
         dataplane.open()?;
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;
 
         let pulse = Arc::<Pulse>::default();
         let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
-        let supervisor =
-            Supervisor::start(plan.clone(), &config.linux.namespace, dataplane.clone());
+        let supervisor = Supervisor::start(config, dataplane.clone());
         let observer = Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone());
         let metrics = metrics.map(|socket| metrics::serve(socket, observer.clone()));
         let flows = Flows::new(observer.clone());

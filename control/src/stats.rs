@@ -98,6 +98,12 @@ pub struct PortStats {
     /// Every counter of the device's driver, by the driver's own names, summed over a bond's members.
     #[serde(default)]
     pub xstats: BTreeMap<String, u64>,
+    /// The frames that came by each RX queue.
+    #[serde(default)]
+    pub rx_queues: Vec<u64>,
+    /// The frames that left by each TX queue.
+    #[serde(default)]
+    pub tx_queues: Vec<u64>,
     /// A bond's members.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<MemberStatus>,
@@ -212,6 +218,8 @@ impl PortStats {
                 ("tx_errors", port.device.tx_errors),
             ]),
             xstats: port.xstats.clone(),
+            rx_queues: port.rx_queues.clone(),
+            tx_queues: port.tx_queues.clone(),
             members: port.members.clone(),
             queue: QueueStats {
                 packets: port.queued_packets,

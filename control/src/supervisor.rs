@@ -9,6 +9,7 @@ use std::thread::JoinHandle;
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
 use dataplane::{Dataplane, Error, Interface, Mac, Plan};
 
+use crate::config::RouterConfig;
 use crate::linux::Namespace;
 
 /// The running thread.
@@ -20,7 +21,9 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     /// If the thread fails, it unparks the caller's.
-    pub(crate) fn start(plan: Plan, namespace: &str, dataplane: Arc<Dataplane>) -> Self {
+    pub(crate) fn start(config: &RouterConfig, dataplane: Arc<Dataplane>) -> Self {
+        let (plan, spread, namespace) =
+            (config.plan(), config.spread.clone(), &config.linux.namespace);
         let ((running, stopped), caller) = (channel::bounded(0), std::thread::current());
         let has_nic = plan.ports.iter().any(|port| port.device.has_nic());
         let mut groups =
@@ -32,7 +35,7 @@ impl Supervisor {
                 groups.iter_mut().for_each(|groups| groups.follow(&dataplane));
                 stopped.recv_timeout(period) == Err(RecvTimeoutError::Timeout)
             };
-            dataplane.supervise(&plan, wait).inspect_err(|_| {
+            dataplane.supervise(&plan, &spread, wait).inspect_err(|_| {
                 failure.store(true, Ordering::Relaxed);
                 caller.unpark();
             })

@@ -225,6 +225,7 @@ impl Dataplane {
             port.up = device.link_speed().is_some();
             (port.device, port.xstats, port.members) =
                 (device.counters(), device.xstats(), device.members());
+            (port.rx_queues, port.tx_queues) = (device.received(), device.sent());
             // Fragments that are on their way between two workers are counted before their packet.
             port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();
         }

@@ -65,6 +65,10 @@ pub struct PortStatus {
     pub device: DeviceCounters,
     /// Every counter of the device's driver, by the driver's own names.
     pub xstats: BTreeMap<String, u64>,
+    /// The frames that came by each RX queue.
+    pub rx_queues: Vec<u64>,
+    /// The frames that left by each TX queue.
+    pub tx_queues: Vec<u64>,
     /// A bond's members.
     pub members: Vec<MemberStatus>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
@@ -95,6 +99,8 @@ impl PortStatus {
             up: false,
             device: DeviceCounters::default(),
             xstats: BTreeMap::new(),
+            rx_queues: Vec::new(),
+            tx_queues: Vec::new(),
             members: Vec::new(),
             drops: Default::default(),
             egress: aqm::Counters::default(),

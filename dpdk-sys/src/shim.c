@@ -127,6 +127,19 @@ void fw_run_timers(void)
 		rte_timer_alt_manage(0, lcores, RTE_DIM(lcores), run_timer);
 }
 
+static int keep_page(const struct rte_memseg_list *list, const struct rte_memseg *page,
+		     void *argument __rte_unused)
+{
+	if (!list->external)
+		((struct rte_memseg *)(uintptr_t)page)->flags |= RTE_MEMSEG_FLAG_DO_NOT_FREE;
+	return 0;
+}
+
+void fw_keep_pages(void)
+{
+	rte_memseg_walk(keep_page, NULL);
+}
+
 int fw_bond_create(const char *name, int node)
 {
 	int bond = rte_eth_bond_create(name, BONDING_MODE_8023AD, RTE_MAX(node, 0));

@@ -47,6 +47,9 @@ bool fw_take_failure(uint16_t port);
 /* Runs the drivers' timers that are due, those that the main lcore set and the caller's own. */
 void fw_run_timers(void);
 
+/* Keeps each huge page that DPDK now has until the process ends. */
+void fw_keep_pages(void);
+
 /* An LACP bond that hashes on addresses and ports. Returns its port, or a negative errno. */
 int fw_bond_create(const char *name, int node);
 int fw_bond_add(uint16_t bond, uint16_t member);

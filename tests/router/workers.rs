@@ -13,10 +13,11 @@ fn frames_spread_in_software_all_arrive_and_no_flow_is_reordered() {
         Datagram { sequence, ..datagram(&format!("198.18.0.1:{flow}"), "198.18.1.1:9") }.frame()
     };
     let config = "workers = [0, 1]\n\
-        [[port]]\nname = 'a'\ndevice = PCAP\nbridge = 'b'\negress.limit = 64\n\
+        [[port]]\nname = 'a'\ndevice = PCAP\nbridge = 'b'\nspread = true\negress.limit = 64\n\
         [[port]]\nname = 'b'\ndevice = PCAP\negress = { limit = 50000, discipline = 'droptail' }";
     let mut frames: Vec<_> = (0..50_000).map(frame).collect();
     let mut sent = replay(config, &frames).sent.remove(1);
+    assert_ne!(sent, frames, "two paths never keep the order between flows for this long");
     // The sort is stable, so it keeps the order within each flow.
     for frames in [&mut frames, &mut sent] {
         frames.sort_by_key(|frame| [frame[34], frame[35]]);

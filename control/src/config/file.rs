@@ -47,6 +47,8 @@ pub(super) struct Port {
     pub(super) mac: Option<String>,
     pub(super) mtu: Option<i64>,
     #[serde(default)]
+    pub(super) spread: bool,
+    #[serde(default)]
     pub(super) vlan: Vec<Vlan>,
     #[serde(default)]
     pub(super) egress: EgressConfig,

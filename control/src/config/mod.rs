@@ -39,6 +39,8 @@ pub struct RouterConfig {
     pub(crate) ports: Vec<Port>,
     /// The two ends of each bridge that passes a lost link on.
     pub(crate) propagating: Vec<[usize; 2]>,
+    /// The ports whose flows are dealt to the workers in software.
+    pub(crate) spread: Vec<usize>,
     pub(crate) statics: Statics,
     pub(crate) origin: origin::Origin,
 }
@@ -98,6 +100,7 @@ impl RouterConfig {
             eal_args: file.eal.args,
             linux: file.linux,
             metrics: file.metrics.map(|metrics| metrics.listen.resolve()).transpose()?,
+            spread: (0..ports.len()).filter(|&port| file.port[port].spread).collect(),
             ports,
         })
     }

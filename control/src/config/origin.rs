@@ -63,6 +63,10 @@ impl RouterConfig {
                 "the number of ports",
             ));
         }
+        for port in 0..self.ports.len() {
+            let is_same = new.spread.contains(&port) == self.spread.contains(&port);
+            unchanged("spread", is_same).map_err(|fault| fault.below(format!("port[{port}]")))?;
+        }
         let mut rest = new.clone();
         for (index, (old, new)) in self.ports.iter().zip(&mut rest.ports).enumerate() {
             same_port(old, new).map_err(|fault| fault.below(format!("port[{index}]")))?;

@@ -45,8 +45,11 @@ impl Display for RouterConfig {
         if let Some(address) = self.metrics {
             writeln!(f, "metrics: http://{address}/metrics")?;
         }
-        for port in &self.ports {
+        for (index, port) in self.ports.iter().enumerate() {
             self.write_port(f, port)?;
+            if self.spread.contains(&index) {
+                writeln!(f, "  flows spread over the workers in software")?;
+            }
         }
         if self.is_router() {
             writeln!(

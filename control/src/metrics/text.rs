@@ -102,6 +102,24 @@ impl Page {
                 self.sample(&[("port", &port.name), ("name", name)], value);
             }
         }
+        self.family(
+            "device_queue_packets_total",
+            "Frames that passed each of the device's queues.",
+        );
+        for port in ports {
+            for (direction, queues) in [("rx", &port.rx_queues), ("tx", &port.tx_queues)] {
+                for (queue, count) in queues.iter().enumerate() {
+                    self.sample(
+                        &[
+                            ("port", &port.name),
+                            ("direction", direction),
+                            ("queue", &queue.to_string()),
+                        ],
+                        count,
+                    );
+                }
+            }
+        }
         self.family("bond_member_distributing", "Whether LACP lets a bond's member carry traffic.");
         for port in ports {
             for member in &port.members {

@@ -76,8 +76,10 @@ impl Links {
             let up = link.enabled
                 && speed.is_some()
                 && borrowed.is_none_or(|(name, host)| host.is_running(name));
-            // net_af_packet keeps what it cannot send, and sends it all at once when the link returns.
-            let is_held = !up && link.port.device.is_virtual("af_packet");
+            // These keep what they cannot send, and send it all at once when the link returns.
+            let device = &link.port.device;
+            let is_held =
+                !up && (device.has_nic() || device.is_bond() || device.is_virtual("af_packet"));
             if is_held != link.is_held {
                 dataplane.hold(index, is_held)?;
                 link.is_held = is_held;

@@ -25,6 +25,7 @@ pub(crate) struct Abilities {
     pub(crate) is_nic: bool,
     /// Whether it is an SR-IOV virtual function, whose PF filters for it.
     pub(super) is_vf: bool,
+    pub(super) is_bond: bool,
     needs_power_of_two: bool,
     /// vmxnet3 fills two for each receive queue.
     pub(super) rings_per_queue: u16,
@@ -54,6 +55,7 @@ impl Abilities {
             max_speed: Rate(if is_nic { u64::from(megabits) * 1_000_000 } else { 0 }),
             is_nic,
             is_vf: driver.ends_with("vf"),
+            is_bond: driver == "net_bonding",
             needs_power_of_two: POWER_OF_TWO_QUEUES.contains(&&*driver),
             rings_per_queue: if driver == VMXNET3 { 2 } else { 1 },
             invents_speed: driver == VMXNET3,
@@ -123,6 +125,7 @@ mod tests {
             max_speed: Rate(0),
             is_nic: true,
             is_vf: false,
+            is_bond: false,
             needs_power_of_two: false,
             rings_per_queue: 1,
             invents_speed: false,

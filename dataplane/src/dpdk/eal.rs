@@ -52,6 +52,13 @@ impl Eal {
         unsafe { sys::fw_run_timers() };
     }
 
+    /// Call it after a NIC is probed anew. If VFIO had no device left, DPDK has mapped all its pages
+    /// for DMA again, in a few large pieces. To free one page would then unmap a whole piece, or nothing.
+    pub(super) fn keep_pages(&self) {
+        // SAFETY: the EAL is running.
+        unsafe { sys::fw_keep_pages() };
+    }
+
     /// Runs `work` as one of DPDK's cores, which gives the thread its own cache in every pool.
     pub(crate) fn as_lcore<T>(&self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the EAL is running. A thread that is refused still works, without a cache.

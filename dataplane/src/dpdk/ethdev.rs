@@ -82,8 +82,9 @@ impl Ethdev {
         unsafe {
             let code = sys::rte_eth_dev_configure(id, setup.rx_queues, setup.tx_queues, &conf);
             checked("configure the device", code)?;
-            // ena and mlx5 hear of the MTU only by this call. On a virtual device, it would change Linux's.
-            if abilities.is_nic {
+            // ena and mlx5 hear of the MTU only by this call. A bond makes it for its members.
+            // On a virtual device, it would change the MTU of Linux's interface.
+            if abilities.is_nic && !abilities.is_bond {
                 let code = sys::rte_eth_dev_set_mtu(id, conf.rxmode.mtu as u16);
                 checked("set its MTU", if code == -libc::ENOTSUP { 0 } else { code })?;
             }

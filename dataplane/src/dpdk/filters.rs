@@ -1,7 +1,7 @@
 //! Which frames a device lets in.
 //!
 //! A physical function takes all multicast, or everything, when asked. A VF may refuse, or agree and
-//! go on filtering, so it is also given each address and VLAN by name.
+//! go on filtering, so it is given each address and VLAN by name.
 
 use dpdk_sys as sys;
 
@@ -11,6 +11,8 @@ use crate::{Error, Mac};
 
 const TRUST: &str =
     "on the host that has its PF: sudo ip link set PF vf NUMBER trust on spoofchk off";
+/// ixgbevf and igbvf silently cut a longer list.
+const MAX_VF_GROUPS: usize = 30;
 
 /// The addresses that come and go while a port runs. They outlast a reset of its device.
 #[derive(Debug, Default)]
@@ -48,9 +50,16 @@ impl Ethdev {
         if setup.promiscuous || !has_mac {
             return self.take_everything();
         }
+        if self.abilities.is_vf || self.take_all_multicast() == 0 {
+            Ok(())
+        } else {
+            self.take_everything()
+        }
+    }
+
+    fn take_all_multicast(&self) -> i32 {
         // SAFETY: the port is open.
-        let takes_multicast = unsafe { sys::rte_eth_allmulticast_enable(self.id) } == 0;
-        if takes_multicast || self.abilities.is_vf { Ok(()) } else { self.take_everything() }
+        unsafe { sys::rte_eth_allmulticast_enable(self.id) }
     }
 
     pub(super) fn take_everything(&self) -> Result<(), Error> {
@@ -86,7 +95,7 @@ impl Ethdev {
         Ok(())
     }
 
-    /// Names the multicast groups to a VF. Any other device takes them all.
+    /// Names the multicast groups to a VF, which asks for all only if they do not fit. Other devices take all.
     pub(super) fn set_multicast(&self, groups: &[Mac]) -> Result<(), Error> {
         if !self.abilities.is_vf {
             return Ok(());
@@ -94,10 +103,11 @@ impl Ethdev {
         let mut list: Vec<_> = groups.iter().copied().map(address).collect();
         let first = if list.is_empty() { std::ptr::null_mut() } else { list.as_mut_ptr() };
         // SAFETY: the port is open, and DPDK copies the list.
-        match unsafe { sys::rte_eth_dev_set_mc_addr_list(self.id, first, list.len() as u32) } {
-            code if code == -libc::ENOTSUP => Ok(()),
-            code => granted(&format!("join {} multicast groups", groups.len()), code),
+        let code = unsafe { sys::rte_eth_dev_set_mc_addr_list(self.id, first, list.len() as u32) };
+        if code == 0 && groups.len() <= MAX_VF_GROUPS {
+            return Ok(());
         }
+        granted(&format!("join {} multicast groups", groups.len()), self.take_all_multicast())
     }
 
     /// What to warn of, where a VF has agreed to take frames for others.

@@ -6,8 +6,9 @@ use std::sync::Mutex;
 
 const COMPLAINTS_KEPT: usize = 3;
 /// Telemetry warns at every start that its old protocol, which nobody asked for, is off. The EAL
-/// warns of each node and page size that has no huge pages, though one with enough will do.
-const HARMLESS: [&str; 2] = ["No legacy callbacks", "kB hugepages reported"];
+/// warns of each node and page size that has no huge pages, though one with enough will do. Each
+/// bond reminds the programmer to poll it.
+const HARMLESS: [&str; 3] = ["No legacy callbacks", "kB hugepages reported", "Using mode 4"];
 
 static COMPLAINTS: Mutex<VecDeque<String>> = Mutex::new(VecDeque::new());
 

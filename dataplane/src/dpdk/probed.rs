@@ -100,7 +100,7 @@ fn bond(eal: &Arc<Eal>, name: &str, members: &[(Device, Ethdev)]) -> Result<Ethd
     checked("create the bond", id)?;
     let mut bond = Ethdev::of(eal, id as u16, false)?;
     for (device, member) in members {
-        bond.add_member(member, device.name())?;
+        member.join(bond.id, device.name())?;
     }
     bond.describe_anew()?;
     members.iter().for_each(|(_, member)| bond.abilities.include(&member.abilities));
@@ -108,10 +108,10 @@ fn bond(eal: &Arc<Eal>, name: &str, members: &[(Device, Ethdev)]) -> Result<Ethd
 }
 
 impl Ethdev {
-    /// If the bond is running, this starts the member.
-    pub(super) fn add_member(&self, member: &Self, name: &str) -> Result<(), Error> {
-        // SAFETY: both ports are open. The driver lets members come and go while the bond is polled.
-        checked(&format!("add {name} to the bond"), unsafe { sys::fw_bond_add(self.id, member.id) })
+    /// Makes this device, called `name`, a member of `bond`. A running bond starts it.
+    pub(super) fn join(&self, bond: u16, name: &str) -> Result<(), Error> {
+        // SAFETY: DPDK checks both ports. The driver lets members come and go while the bond is polled.
+        checked(&format!("add {name} to the bond"), unsafe { sys::fw_bond_add(bond, self.id) })
     }
 
     /// Workers may use the member until the end of the burst that they are in.

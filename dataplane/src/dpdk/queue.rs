@@ -49,6 +49,7 @@ impl RxQueue {
 pub(crate) struct TxQueue {
     port: Arc<Port>,
     index: u16,
+    sent: u64,
     refusals: u64,
     /// Of the frames that were last sent. It rises at once and falls slowly, so `room` errs low.
     typical_len: usize,
@@ -56,7 +57,7 @@ pub(crate) struct TxQueue {
 
 impl TxQueue {
     pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
-        Self { port, index, refusals: 0, typical_len: 1514 }
+        Self { port, index, sent: 0, refusals: 0, typical_len: 1514 }
     }
 
     /// How many packets to take from the queue now, up to [`BURST`]. More would only wait for the line.
@@ -110,6 +111,8 @@ impl TxQueue {
             burst.set_len(len - sent);
             sent
         };
+        self.sent += sent as u64;
+        self.port.sent[usize::from(self.index)].store(self.sent, Relaxed);
         if sent == 0 || self.refusals > 0 {
             self.refusals = if sent == 0 { self.refusals + u64::from(count > 0) } else { 0 };
             self.port.refusals[usize::from(self.index)].store(self.refusals, Relaxed);

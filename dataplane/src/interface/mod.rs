@@ -129,6 +129,7 @@ impl Interface {
         // Where we have a ring, the driver's is never read, and what that misses means nothing.
         if self.bypasses_driver {
             port.device.rx_missed = self.lost(Loss::Missed);
+            port.rx_queues = vec![port.rx_packets];
             port.xstats.retain(|name, _| !name.starts_with("rx_"));
         }
     }

@@ -10,7 +10,7 @@ use crate::{Error, Plan, Status};
 
 const PERIOD: Duration = Duration::from_millis(500);
 /// The least time between two messages about one trouble.
-const HUSH: Duration = Duration::from_secs(60);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
 
 /// Each port's interface, and a thread that looks at them until this is dropped.
 pub(crate) struct Watch {
@@ -76,7 +76,8 @@ impl Watched {
     }
 
     fn tell(&mut self, trouble: &Error) -> bool {
-        let is_due = self.told.get(trouble.cure()).is_none_or(|told| told.elapsed() >= HUSH);
+        let is_due =
+            self.told.get(trouble.cure()).is_none_or(|told| told.elapsed() >= BETWEEN_WARNINGS);
         if is_due {
             self.told.insert(trouble.cure().to_owned(), Instant::now());
             let port = &self.interface.port_name;

@@ -6,6 +6,7 @@
 mod balance;
 mod presence;
 mod stall;
+mod vf_link;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,12 +14,12 @@ use std::time::{Duration, Instant};
 use self::balance::Balance;
 use self::presence::Presence;
 use self::stall::Stall;
+use self::vf_link::VfLink;
 use crate::dpdk::{self, Readmission};
 use crate::interface::{Interface, never_wait_to_send};
+use crate::setup::ASSUMED_SPEED;
 use crate::{Device, Error, Port};
 
-/// A bond's LACP frames must be sent within 100 ms.
-pub(crate) const PERIOD: Duration = Duration::from_millis(50);
 /// Between two attempts to open a device that is there and fails.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -29,7 +30,7 @@ pub(crate) struct Supervisor<'a> {
     /// Our own socket on its kernel interface.
     interface: Option<&'a Arc<Interface>>,
     parts: Vec<Part>,
-    /// Set for a NIC outside a bond. In a bond, LACP finds a member that does not send.
+    /// Set for a NIC outside a bond. A bond's TX queues do not tell which member refuses.
     stall: Option<Stall>,
     /// Set if other workers could share the port's traffic.
     balance: Option<Balance>,
@@ -39,6 +40,7 @@ pub(crate) struct Supervisor<'a> {
 struct Part {
     device: Device,
     presence: Presence,
+    vf_link: VfLink,
     /// Set while it is closed.
     next_attempt: Option<Instant>,
     /// Why the last attempt failed, so that the log has each cause once.
@@ -56,6 +58,7 @@ impl<'a> Supervisor<'a> {
         let part = |device| Part {
             presence: Presence::of(&device, is_bond),
             device,
+            vf_link: VfLink::default(),
             next_attempt: None,
             last_failure: String::new(),
         };
@@ -70,7 +73,7 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    /// Call it once in each [`PERIOD`]. It fails if only a restart of the router can mend the port.
+    /// Call it several times a second. It fails if only a restart of the router can mend the port.
     pub(crate) fn tend(&mut self, finish_bursts: impl Fn()) -> Result<(), Error> {
         let (now, speed) = (Instant::now(), self.port.link_speed());
         let is_stalled = (self.stall.as_mut())
@@ -97,7 +100,7 @@ impl<'a> Supervisor<'a> {
             self.warn(Error::new(
                 format!(
                     "the driver does not know the link's speed, so the port is held to {}/s",
-                    crate::setup::ASSUMED_SPEED
+                    ASSUMED_SPEED
                 ),
                 "set `rate` under [port.egress]",
             ));
@@ -112,10 +115,14 @@ impl<'a> Supervisor<'a> {
     fn check(&mut self, index: usize, is_stalled: bool, finish_bursts: impl Fn()) {
         let part = &mut self.parts[index];
         let loss = part.presence.loss().or_else(|| {
-            let what = if is_stalled {
+            let what = if self.port.take_failure(index) {
+                "has been reset"
+            } else if is_stalled {
                 "has stopped sending"
+            } else if part.vf_link.has_returned(Instant::now(), self.port.vf_link(index)?) {
+                "may have been reset while its link was down"
             } else {
-                self.port.take_failure(index).then_some("has been reset")?
+                return None;
             };
             Some(format!("{} {what}", part.device.name()))
         });

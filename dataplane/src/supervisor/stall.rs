@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 /// A working link with no pause frames empties a ring in far less.
-const TX_TIMEOUT: Duration = Duration::from_secs(2);
+const TX_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// For each TX queue that is being refused: since when, and its count at the last look.
 #[derive(Default)]
@@ -30,15 +30,11 @@ impl Stall {
 mod tests {
     use super::*;
 
-    /// The second in which a stall is found, given the link and a queue's count in each.
-    fn found(seconds: &[(bool, u64)]) -> Option<usize> {
+    /// The look at which a stall is found, given the link and a queue's count at each.
+    fn found(looks: &[(bool, u64)]) -> Option<usize> {
         let (mut stall, start) = (Stall::default(), Instant::now());
-        (0..seconds.len()).find(|&at| {
-            stall.is_stalled(
-                start + Duration::from_secs(at as u64),
-                seconds[at].0,
-                &[0, seconds[at].1],
-            )
+        (0..looks.len()).find(|&at| {
+            stall.is_stalled(start + TX_TIMEOUT / 2 * at as u32, looks[at].0, &[0, looks[at].1])
         })
     }
 

@@ -96,5 +96,8 @@ fn no_second_queue_forms_in_a_device_that_drains_at_line_rate() {
         );
         assert!(arrivals.len() > 400 && longest <= 1e-3);
     }
+    wait_for(&router, |stats| {
+        (0..2).all(|queue| stats["ports"][1]["tx_queues"][queue].as_u64() > Some(100))
+    });
     stop(router);
 }

@@ -5,11 +5,9 @@ use std::time::{Duration, Instant};
 
 use perf::rig::{Namespace, Router};
 
-use super::Flow;
+use super::{Flow, RECOVERY};
 use crate::harness::{FAIRWAY, stop, wait_for};
 use crate::hosts::Network;
-
-const RECOVERY: Duration = Duration::from_secs(5);
 
 /// Joins `host` to the router's interface `portNUMBER`.
 fn plug(middle: &Namespace, number: usize, host: &Namespace) {

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use perf::rig::{Namespace, Router};
+use perf::rig::{Namespace, Router, pcap};
 
-use crate::harness::{FAIRWAY, start, stop, total, wait_for};
+use crate::harness::{FAIRWAY, datagram, start, stop, total, wait_for};
 use crate::hosts::Network;
 use crate::smoke::flood;
 
@@ -56,4 +56,26 @@ fn packets_of_9216_bytes_are_routed() {
     }
     wait_for(&router, |stats| stats["ports"][1]["tx_bytes"].as_u64() >= Some(2 * 9230));
     stop(router);
+}
+
+#[test]
+fn a_port_that_leaves_one_worker_with_everything_says_so_unless_it_is_spread() {
+    let port = |number, rest| {
+        format!("[[port]]\nname = 'p{number}'\nbridge = 'p{number}'\negress.limit = 64\n{rest}\n")
+    };
+    // Each has one queue, and plays the same frame for ever.
+    let capture = tempfile::NamedTempFile::new().unwrap();
+    pcap::write(capture.path(), &vec![datagram("198.18.0.1:1", "198.18.1.1:2").frame(); 256])
+        .unwrap();
+    let device = |number| {
+        format!("device = 'net_pcap{number},rx_pcap={},infinite_rx=1'", capture.path().display())
+    };
+    let router = start(&format!(
+        "workers = [0, 1]\n{}{}",
+        port(0, device(0) + "\nspread = true"),
+        port(1, device(1))
+    ));
+    wait_for(&router, |_| router.log().contains("port \"p1\": one worker gets 100%"));
+    let log = stop(router);
+    assert!(log.contains("`spread = true`") && !log.contains("\"p0\": one worker gets"), "{log}");
 }

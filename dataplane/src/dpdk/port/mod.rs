@@ -1,7 +1,9 @@
 //! A running port. It outlasts its devices, each of which can be lost, closed and opened again.
 
+mod recovery;
+
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU16, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,6 +11,7 @@ use aqm::Rate;
 use crossbeam::utils::CachePadded;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::recovery::Readmission;
 use super::ethdev::Ethdev;
 use super::filters::Addresses;
 use super::line::Line;
@@ -22,6 +25,10 @@ const DETACHED: u16 = u16::MAX;
 /// A count that one queue writes and any thread reads.
 pub(super) type QueueCount = CachePadded<AtomicU64>;
 
+fn read(counts: &[QueueCount]) -> Vec<u64> {
+    counts.iter().map(|count| count.load(Relaxed)).collect()
+}
+
 /// Dropping it stops and closes its devices.
 #[derive(Debug)]
 pub(crate) struct Port {
@@ -30,6 +37,8 @@ pub(crate) struct Port {
     pub(super) clock: Clock,
     /// For each RX queue, the frames that it has had.
     pub(super) received: Box<[QueueCount]>,
+    /// For each TX queue, the frames that the device has taken.
+    pub(super) sent: Box<[QueueCount]>,
     /// For each TX queue, how many times in a row the device has taken nothing.
     pub(super) refusals: Box<[QueueCount]>,
     mac: Mac,
@@ -74,14 +83,6 @@ pub struct MemberStatus {
     pub distributing: bool,
 }
 
-/// How a device came back.
-pub(crate) enum Readmission {
-    /// It is in use again.
-    Running,
-    /// It will not take the MAC that Linux and the neighbours know the port by.
-    NewMac,
-}
-
 impl Part {
     fn link_speed(&self) -> Option<Rate> {
         self.ethdev.as_ref()?.link_speed().map(|speed| self.kernel_speed.unwrap_or(speed))
@@ -119,6 +120,7 @@ impl Port {
             line: Line::new(max_frame_len, ring_slots),
             clock: Clock::new(&eal),
             received: counts(setup.rx_queues),
+            sent: counts(setup.tx_queues),
             refusals: counts(setup.tx_queues),
             mac,
             setup,
@@ -216,84 +218,16 @@ impl Port {
 
     /// The frames that each RX queue has had.
     pub(crate) fn received(&self) -> Vec<u64> {
-        self.received.iter().map(|count| count.load(Relaxed)).collect()
+        read(&self.received)
+    }
+
+    /// The frames that the device has taken from each TX queue.
+    pub(crate) fn sent(&self) -> Vec<u64> {
+        read(&self.sent)
     }
 
     /// For each TX queue, how many times in a row the device has taken nothing.
     pub(crate) fn refusals(&self) -> Vec<u64> {
-        self.refusals.iter().map(|count| count.load(Relaxed)).collect()
-    }
-
-    /// Whether the driver of a part has asked for a reset, or found it gone, since the last call.
-    pub(crate) fn take_failure(&self, part: usize) -> bool {
-        self.devices().parts[part].ethdev.as_ref().is_some_and(Ethdev::take_failure)
-    }
-
-    /// Takes a part out of use, and closes it once `finish_bursts` has seen every worker let go of it.
-    pub(crate) fn expel(&self, part: usize, finish_bursts: impl FnOnce()) {
-        let mut devices = self.devices();
-        let Some(ethdev) = devices.parts[part].ethdev.take() else { return };
-        devices.past = devices.past + ethdev.counters();
-        match &devices.bond {
-            Some(bond) => bond.remove_member(&ethdev),
-            None => self.id.store(DETACHED, Release),
-        }
-        drop(devices);
-        finish_bursts();
-        ethdev.unplug();
-    }
-
-    /// Opens a part that was expelled, and sets it up as it was. After an error, it can be tried again.
-    pub(crate) fn readmit(&self, part: usize) -> Result<Readmission, Error> {
-        let (device, is_member) = {
-            let devices = self.devices();
-            (devices.parts[part].device.clone(), devices.bond.is_some())
-        };
-        // A NIC can take a second to start, so the lock is left to those who ask for the link.
-        let ethdev = Ethdev::open(&self.eal, &device)?;
-        let outcome = if is_member { self.join(&ethdev, &device) } else { self.restart(&ethdev) };
-        if !matches!(outcome, Ok(Readmission::Running)) {
-            ethdev.unplug();
-            return outcome;
-        }
-        let mut devices = self.devices();
-        let Addresses { unicast, multicast } = &devices.addresses;
-        let restored = [
-            ethdev.refuse_pause_frames(),
-            ethdev.set_unicast(&[], unicast),
-            ethdev.set_multicast(multicast),
-        ];
-        for error in restored.into_iter().filter_map(Result::err) {
-            tracing::warn!("{}: {error}", device.name());
-        }
-        if !devices.is_enabled {
-            ethdev.set_link(false);
-        }
-        if !is_member {
-            self.id.store(ethdev.id, Release);
-        }
-        devices.parts[part].ethdev = Some(ethdev);
-        outcome
-    }
-
-    fn restart(&self, ethdev: &Ethdev) -> Result<Readmission, Error> {
-        ethdev.configure(&self.setup, &self.pool)?;
-        let has_mac = ethdev.mac()? == self.mac || ethdev.set_mac(self.mac);
-        if !has_mac && ethdev.abilities.is_vf && self.setup.mac.is_none() {
-            return Ok(Readmission::NewMac);
-        }
-        ethdev.start()?;
-        ethdev.open_filters(&self.setup, has_mac).map(|()| Readmission::Running)
-    }
-
-    fn join(&self, member: &Ethdev, device: &Device) -> Result<Readmission, Error> {
-        if let Some(bond) = &self.devices().bond {
-            bond.add_member(member, device.name())?;
-        }
-        // The workers may poll it by now, so it stays whatever comes of this.
-        if let Err(error) = member.take_everything() {
-            tracing::warn!("{}: {error}", device.name());
-        }
-        Ok(Readmission::Running)
+        read(&self.refusals)
     }
 }
