@@ -8,10 +8,12 @@ FAIRWAY := $(TARGET)/release/fairway
 COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fair)
 # Seconds of `make soak` and `make fuzz`.
 DURATION := 600
+# Where `make test-fresh` and `make test-vfio` keep their Debian 13.
+DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run contests test test-routes test-vfio soak fuzz papers ns2 bench microbench lint
+.PHONY: help build deb run contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -37,14 +39,18 @@ test: ## Run every test
 	python3 -B -m unittest discover --start-directory perf/trex
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
+test-fresh: ## Do `make run` and `make test` as an ordinary user in a bare Debian 13
+	@scripts/setup.sh debian13
+	@scripts/test-fresh.sh $(DEBIAN13)
+
 test-routes: ## Load 1,000,000 IPv4 and 200,000 IPv6 routes under traffic, and time route changes
 	@scripts/setup.sh build lab
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture full_table
 
-test-vfio: ## Pass traffic through two NICs on vfio-pci, in a QEMU guest
-	@scripts/setup.sh build lab vfio
-	@scripts/vfio-guest.sh target/vfio
-	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture vfio
+test-vfio: ## Pass traffic through emulated NICs on vfio-pci, in QEMU guests
+	@scripts/setup.sh build lab vfio debian13
+	@scripts/vfio-guest.sh target/vfio $(DEBIAN13)
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture --test-threads 1 vfio
 
 soak: $(if $(BINARY),,build) ## Overload, reloads and route churn for DURATION seconds; BINARY names another fairway
 	@scripts/setup.sh build lab

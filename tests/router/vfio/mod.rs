@@ -1,22 +1,57 @@
-//! From a freshly booted machine to traffic through two NICs on vfio-pci.
+//! DPDK's real drivers, on NICs that QEMU emulates.
 
+mod bond;
+mod fresh;
 mod guest;
+mod igb;
+mod vf;
+
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use self::guest::Guest;
-use crate::hosts::Network;
-
-const NICS: [&str; 2] = ["0000:11:00.0", "0000:12:00.0"];
+use self::guest::{Guest, address};
 
 impl Guest {
     fn configure(&self, config: &str) {
-        self.write("/tmp/router.toml", &config.replace("nic0", NICS[0]).replace("nic1", NICS[1]));
+        self.write(
+            "/tmp/router.toml",
+            &config.replace("nic0", &address(0)).replace("nic1", &address(1)),
+        );
     }
 
-    fn nics(&self) -> Vec<Value> {
-        let listing: Value = serde_json::from_str(&self.run("fairway devices --json")).unwrap();
-        listing["devices"].as_array().unwrap().clone()
+    /// Runs the doctor's cures as they are printed, until it passes. Returns how many faults each round had.
+    fn follow_the_doctor(&self) -> Vec<usize> {
+        let mut faults = Vec::new();
+        while let (false, diagnosis) = self.attempt("fairway doctor /tmp/router.toml") {
+            faults.push(diagnosis.matches("FAULT").count());
+            assert!(faults.len() < 4, "the cures do not work");
+            for (_, cure) in diagnosis.lines().filter_map(|line| line.split_once("sudo ")) {
+                self.run(&format!("({cure}) 2>/tmp/log || ! cat /tmp/log"));
+            }
+        }
+        faults
+    }
+
+    /// Quicker than the doctor's cures, whose scripts are slow under emulation.
+    fn give_to_dpdk(&self, address: &str) {
+        self.run(&format!(
+            "modprobe -a vfio-pci vfio_iommu_type1 && echo vfio-pci >/sys/bus/pci/devices/{address}/driver_override \
+             && echo {address} >/sys/bus/pci/drivers_probe \
+             && echo 160 >/sys/devices/system/node/node1/hugepages/hugepages-2048kB/nr_hugepages"
+        ));
+    }
+
+    /// Polls the router's statistics until they have `reached` something.
+    fn wait_for(&self, reached: impl Fn(&Value) -> bool) -> Value {
+        let deadline = Instant::now() + Duration::from_secs(60);
+        loop {
+            let (_, text) = self.ask("fairway stats --json");
+            match serde_json::from_str(&text) {
+                Ok(stats) if reached(&stats) => return stats,
+                _ => assert!(Instant::now() < deadline, "{text}{}", self.run("cat /tmp/log")),
+            }
+        }
     }
 
     fn start_router(&self) {
@@ -33,83 +68,4 @@ impl Guest {
             self.attempt("kill $router; wait $router; code=$?; cat /tmp/log; [ $code = 0 ]");
         assert!(succeeded && log.contains("every buffer is back in its pool"));
     }
-
-    fn huge_pages_in_use(&self, node: usize) -> usize {
-        let pages = format!("/sys/devices/system/node/node{node}/hugepages/hugepages-2048kB");
-        let sum = format!("echo $(($(cat {pages}/nr_hugepages) - $(cat {pages}/free_hugepages)))");
-        self.run(&sum).trim().parse().unwrap()
-    }
-}
-
-#[test]
-#[ignore = "boots a QEMU guest: make test-vfio"]
-fn a_fresh_machine_is_cured_and_then_bridges_and_routes() {
-    let mut network = Network::bare(false);
-    let guest = Guest::boot(&network.middle);
-    network.adopt_taps();
-    guest.configure(&network.config("nic#"));
-
-    // Linux has the first NIC, as on a real server, and nothing has the second.
-    guest.run(&format!("modprobe e1000e && echo {} >/sys/bus/pci/drivers/e1000e/unbind", NICS[1]));
-    assert!(guest.run("fairway devices").contains("e1000e"));
-    let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
-    assert!(!started && refusal.contains("not to vfio-pci"));
-    // Two bindings and the huge pages; then the module that BusyBox's modprobe leaves out.
-    for faults in [3, 2] {
-        let (is_well, diagnosis) = guest.attempt("fairway doctor /tmp/router.toml");
-        assert!(!is_well && diagnosis.matches("FAULT").count() == faults);
-        for (_, cure) in diagnosis.lines().filter_map(|line| line.split_once("sudo ")) {
-            guest.run(&format!("({cure}) 2>/tmp/log || ! cat /tmp/log"));
-        }
-    }
-    assert!(guest.run("fairway doctor /tmp/router.toml").contains("on core 1"));
-    let nics = guest.nics();
-    assert_eq!(nics.iter().map(|nic| nic["address"].as_str().unwrap()).collect::<Vec<_>>(), NICS);
-    for nic in nics {
-        assert!(
-            nic["driver"] == "vfio-pci" && nic["numa_node"] == 1 && nic["iommu_group"].is_u64()
-        );
-    }
-
-    guest.start_router();
-    assert!(guest.run("cat /proc/$router/task/*/comm").contains("worker-1"));
-    assert!(guest.huge_pages_in_use(1) > 0);
-    let (started, refusal) = guest.attempt("fairway run /tmp/router.toml");
-    assert!(!started && refusal.contains(&format!("another router is using {}", NICS[0])));
-    network.carries_tcp();
-    network.carries_udp();
-
-    guest.attempt("kill -9 $router; wait $router");
-    guest.start_router();
-    network.carries_tcp();
-    guest.stop_router();
-    assert_eq!(guest.huge_pages_in_use(1), 0);
-
-    network.routed = true;
-    for (side, host) in network.hosts.iter().enumerate() {
-        host.ip("address flush dev eth0 scope global").unwrap();
-        network.configure(side);
-    }
-    guest.configure(&format!("workers = [1, 2]\n{}", network.config("nic#")));
-    guest.start_router();
-    guest.run("grep 'core 2 is not on the NUMA node' /tmp/log");
-    network.carries_tcp();
-    network.carries_udp();
-    guest.stop_router();
-
-    // With Linux twins and the NICs' own MACs, each side finds the other by ARP and ND.
-    let config = network.config("nic#");
-    let fixed = ["linux.enabled", "mac =", "[[neighbor]]", "address ="];
-    let lines = config.lines().filter(|line| !fixed.iter().any(|key| line.starts_with(key)));
-    guest.configure(&lines.collect::<Vec<_>>().join("\n"));
-    for host in &network.hosts {
-        host.ip("neighbor flush dev eth0 nud all").unwrap();
-    }
-    guest.start_router();
-    network.carries_tcp();
-    guest.attempt("kill -9 $router; wait $router");
-    guest.start_router();
-    network.carries_tcp();
-    network.carries_udp();
-    guest.stop_router();
 }
