@@ -167,9 +167,9 @@ bool fw_bond_distributes(uint16_t bond, uint16_t member)
 	       (info.actor_state & STATE_DISTRIBUTING);
 }
 
-uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most)
+uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t max)
 {
-	return rte_eth_rx_burst(port, queue, mbufs, most);
+	return rte_eth_rx_burst(port, queue, mbufs, max);
 }
 
 uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)

@@ -57,7 +57,7 @@ int fw_bond_remove(uint16_t bond, uint16_t member);
 /* Whether LACP lets the member carry traffic. */
 bool fw_bond_distributes(uint16_t bond, uint16_t member);
 
-uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t most);
+uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t max);
 uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 
 /*

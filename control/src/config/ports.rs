@@ -202,17 +202,17 @@ pub(super) fn addresses(
     })
 }
 
-pub(super) fn mtu(mtu: i64, addresses: &[IpNet], most: u16) -> Result<u16, Fault> {
-    let (least, reason) = if addresses.iter().any(|net| net.addr().is_ipv6()) {
+pub(super) fn mtu(mtu: i64, addresses: &[IpNet], max: u16) -> Result<u16, Fault> {
+    let (min, reason) = if addresses.iter().any(|net| net.addr().is_ipv6()) {
         (MIN_IPV6_MTU, " for a port with an IPv6 address")
     } else {
         (MIN_MTU, "")
     };
-    if (least..=most.into()).contains(&mtu) {
+    if (min..=max.into()).contains(&mtu) {
         return Ok(mtu as u16);
     }
     refuse(
         format!("`mtu` is {mtu}, which is out of range{reason}"),
-        format!("use a value from {least} to {most}"),
+        format!("use a value from {min} to {max}"),
     )
 }

@@ -15,18 +15,18 @@ pub(super) fn at<T>(key: &str, check: impl FnOnce() -> Result<T, Fault>) -> Resu
     check().map_err(|fault| fault.below(key))
 }
 
-/// Resolves each item of the list `key`, which may hold at most `most` of `what`.
+/// Resolves each item of the list `key`, which may hold at most `max` of `what`.
 pub(super) fn each<'a, T, U>(
     key: &str,
     items: &'a [T],
-    (most, what): (usize, &str),
+    (max, what): (usize, &str),
     mut resolve: impl FnMut(&'a T) -> Result<U, Fault>,
 ) -> Result<Vec<U>, Fault> {
-    if items.len() > most {
+    if items.len() > max {
         return Err(Fault::new(
-            format!("{key}[{most}]"),
-            format!("there are {} {what}, and the limit is {most}", items.len()),
-            format!("list at most {most}"),
+            format!("{key}[{max}]"),
+            format!("there are {} {what}, and the limit is {max}", items.len()),
+            format!("list at most {max}"),
         ));
     }
     let resolved = items.iter().enumerate().map(|(index, item)| {

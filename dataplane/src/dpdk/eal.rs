@@ -77,6 +77,7 @@ impl Drop for Eal {
         // SAFETY: returns a static C string.
         let directory = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
         let directory = PathBuf::from(OsStr::from_bytes(directory.to_bytes()));
+        log::silence();
         // SAFETY: every owner of a DPDK object holds an `Arc<Eal>`, so none is left.
         unsafe { sys::rte_eal_cleanup() };
         // DPDK removes its telemetry socket only at exit, and never the directory.

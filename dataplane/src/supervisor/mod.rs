@@ -6,7 +6,6 @@
 mod balance;
 mod presence;
 mod stall;
-mod vf_link;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,7 +13,6 @@ use std::time::{Duration, Instant};
 use self::balance::Balance;
 use self::presence::Presence;
 use self::stall::Stall;
-use self::vf_link::VfLink;
 use crate::dpdk::{self, Readmission};
 use crate::interface::{Interface, never_wait_to_send};
 use crate::setup::ASSUMED_SPEED;
@@ -40,7 +38,9 @@ pub(crate) struct Supervisor<'a> {
 struct Part {
     device: Device,
     presence: Presence,
-    vf_link: VfLink,
+    /// A reset of its PF wipes a VF's queues, and can wipe the interrupt that would have told of it.
+    /// A VF cannot tell that from a pulled cable, so it is opened anew whenever its link returns.
+    vf_link_was_down: bool,
     /// Set while it is closed.
     next_attempt: Option<Instant>,
     /// Why the last attempt failed, so that the log has each cause once.
@@ -58,7 +58,7 @@ impl<'a> Supervisor<'a> {
         let part = |device| Part {
             presence: Presence::of(&device, is_bond),
             device,
-            vf_link: VfLink::default(),
+            vf_link_was_down: false,
             next_attempt: None,
             last_failure: String::new(),
         };
@@ -114,18 +114,20 @@ impl<'a> Supervisor<'a> {
 
     fn check(&mut self, index: usize, is_stalled: bool, finish_bursts: impl Fn()) {
         let part = &mut self.parts[index];
+        let vf_link = self.port.vf_link(index);
         let loss = part.presence.loss().or_else(|| {
             let what = if self.port.take_failure(index) {
                 "has been reset"
             } else if is_stalled {
                 "has stopped sending"
-            } else if part.vf_link.has_returned(Instant::now(), self.port.vf_link(index)?) {
+            } else if vf_link == Some(true) && part.vf_link_was_down {
                 "may have been reset while its link was down"
             } else {
                 return None;
             };
             Some(format!("{} {what}", part.device.name()))
         });
+        part.vf_link_was_down = loss.is_none() && vf_link == Some(false);
         let Some(loss) = loss else {
             return self.port.set_kernel_speed(index, part.presence.kernel_speed());
         };

@@ -65,7 +65,7 @@ fn a_port_that_leaves_one_worker_with_everything_says_so_unless_it_is_spread() {
     };
     // Each has one queue, and plays the same frame for ever.
     let capture = tempfile::NamedTempFile::new().unwrap();
-    pcap::write(capture.path(), &vec![datagram("198.18.0.1:1", "198.18.1.1:2").frame(); 256])
+    pcap::write(capture.path(), vec![datagram("198.18.0.1:1", "198.18.1.1:2").frame(); 256])
         .unwrap();
     let device = |number| {
         format!("device = 'net_pcap{number},rx_pcap={},infinite_rx=1'", capture.path().display())

@@ -1,11 +1,15 @@
 //! Closing a port's lost device, and opening it again.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::{Duration, Instant};
 
 use super::{DETACHED, Port};
 use crate::dpdk::ethdev::Ethdev;
 use crate::dpdk::filters::Addresses;
 use crate::{Device, Error};
+
+/// A VF hears of its link only after its start, which must not pass for a link that has flapped.
+const VF_LINK_WAIT: Duration = Duration::from_secs(2);
 
 /// How a device came back.
 pub(crate) enum Readmission {
@@ -55,6 +59,10 @@ impl Port {
         if !matches!(outcome, Ok(Readmission::Running)) {
             ethdev.unplug();
             return outcome;
+        }
+        let deadline = Instant::now() + VF_LINK_WAIT;
+        while ethdev.abilities.is_vf && ethdev.link_speed().is_none() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(10));
         }
         let mut devices = self.devices();
         let Addresses { unicast, multicast } = &devices.addresses;
