@@ -58,6 +58,10 @@ fn no_second_queue_forms_in_a_device_that_drains_at_line_rate() {
         namespace.run_tool("ethtool", "ethtool", &settings).unwrap();
     };
     set_speed(100);
+    // Early, since Linux starts to stamp frames only a while after it is asked.
+    let capture = namespace.capture_socket("nic").unwrap();
+    setsockopt(&capture, sockopt::RcvBufForce, &(256 << 20)).unwrap();
+    setsockopt(&capture, sockopt::ReceiveTimestampns, &true).unwrap();
     let config = format!(
         "workers = [0, 1]\n\
          [[port]]\nname = 'in'\ndevice = 'net_null0,size={FRAME_LEN}'\nbridge = 'out'\negress.limit = 64\n\
@@ -73,9 +77,6 @@ fn no_second_queue_forms_in_a_device_that_drains_at_line_rate() {
         let start = sent(&wait_for(&router, |_| true));
         wait_for(&router, |stats| sent(stats) > start + 200);
 
-        let capture = namespace.capture_socket("nic").unwrap();
-        setsockopt(&capture, sockopt::RcvBufForce, &(256 << 20)).unwrap();
-        setsockopt(&capture, sockopt::ReceiveTimestampns, &true).unwrap();
         arrivals(&capture);
         let start = sent(&wait_for(&router, |_| true));
         // Each pause leaves the shaper with time to make up.

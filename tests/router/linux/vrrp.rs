@@ -133,7 +133,10 @@ fn keepalived(twins: &Namespace, priority: u8) -> (Daemon, TempDir) {
     std::fs::write(file("conf"), instances.concat()).unwrap();
     let mut command = Daemon::command("keepalived", "keepalived");
     command.args(["--dont-fork", "--vrrp", "--no-syslog", "--use-file"]).arg(file("conf"));
-    command.arg("--pid").arg(file("pid")).arg("--vrrp_pid").arg(file("vrrp.pid"));
+    // Since 2.3 it locks each of these, also for the parts of it that do not run.
+    for option in ["pid", "vrrp_pid", "checkers_pid", "bfd_pid"] {
+        command.arg(format!("--{option}")).arg(file(option));
+    }
     (Daemon::start(twins, command), directory)
 }
 

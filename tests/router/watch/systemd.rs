@@ -108,7 +108,7 @@ fn the_unit_starts_before_frr_and_makes_no_cycle_with_it() {
         let [dump, log] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
         let cycles: Vec<_> = log.lines().filter(|line| line.contains("ordering cycle")).collect();
         assert!(cycles.is_empty(), "{cycles:#?}");
-        let (_, own) = dump.split_once(&format!("-> Unit {frr}:")).expect("FRR is installed");
+        let (_, own) = dump.split_once(&format!(" Unit {frr}:")).expect("FRR is installed");
         assert!(own.contains("After: fairway.service"), "{own}");
     }
 }
