@@ -98,10 +98,7 @@ impl<'a> Supervisor<'a> {
         {
             self.has_told_of_speed = true;
             self.warn(Error::new(
-                format!(
-                    "the driver does not know the link's speed, so the port is held to {}/s",
-                    ASSUMED_SPEED
-                ),
+                format!("the driver does not know the link's speed, so the port is held to {ASSUMED_SPEED}/s"),
                 "set `rate` under [port.egress]",
             ));
         }

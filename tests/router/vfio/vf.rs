@@ -1,17 +1,30 @@
 //! A routed port on a VF, whose PF stays with Linux.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use perf::rig::Namespace;
 
 use super::guest::{Cable, Guest, address};
 use crate::devices::RECOVERY;
 
-/// Pings `to` until it answers, which must be within the time for a recovery.
+const RESET_PF: &str = "ip link set eth0 down && sleep 1 && ip link set eth0 up";
+
+/// Pings each of the port's addresses until it answers, which must be within the time for a recovery.
 #[track_caller]
-fn assert_answers(host: &Namespace, to: &str) {
-    let arguments = format!("-n -c 1 -i 0.2 -w {} {to}", RECOVERY.as_secs());
-    host.run_tool("ping", "iputils-ping", &arguments).unwrap();
+fn time_to_answer(host: &Namespace) -> Duration {
+    let start = Instant::now();
+    for to in ["198.18.0.9", "2001:db8::9"] {
+        loop {
+            // So that the address must be asked for anew, by broadcast or by multicast.
+            host.ip("neighbor flush all").unwrap();
+            let answer = host.run_tool("ping", "iputils-ping", &format!("-n -c 1 -W 0.3 {to}"));
+            assert!(start.elapsed() < RECOVERY, "{to} does not answer in time");
+            if answer.is_ok() {
+                break;
+            }
+        }
+    }
+    start.elapsed()
 }
 
 #[test]
@@ -29,7 +42,6 @@ fn a_vf_gets_its_multicast_and_outlives_a_reset_of_its_pf() {
     let pf = format!("/sys/bus/pci/devices/{}", address(0));
     guest.run(&format!("modprobe igb && ip link set eth0 up && echo 1 >{pf}/sriov_numvfs"));
     guest.run("until grep -q up /sys/class/net/eth0/operstate; do sleep 0.1; done");
-    guest.run("/usr/bin/ip link set eth0 vf 0 mac 02:00:00:00:00:09");
     let vf = guest.run(&format!("basename $(readlink {pf}/virtfn0)")).trim().to_owned();
     guest.give_to_dpdk(&vf);
     guest.configure(&format!(
@@ -40,22 +52,20 @@ fn a_vf_gets_its_multicast_and_outlives_a_reset_of_its_pf() {
     let diagnosis = guest.run("fairway doctor /tmp/router.toml");
     let (_, trust) = diagnosis.lines().find_map(|line| line.split_once("cure: sudo ")).unwrap();
     guest.start_router();
-    let answers = || {
-        // So that each address must be asked for anew, by broadcast and by multicast.
-        host.ip("neighbor flush all").unwrap();
-        ["198.18.0.9", "2001:db8::9"].into_iter().for_each(|to| assert_answers(&host, to));
-    };
-    answers();
+    time_to_answer(&host);
 
     // The second time, DPDK's memory is as the first recovery left it.
     for _ in 0..2 {
-        guest.run("ip link set eth0 down && sleep 1 && ip link set eth0 up");
-        let returned = Instant::now();
-        answers();
-        println!("answering {:?} after the PF's return", returned.elapsed());
+        guest.run(RESET_PF);
+        println!("answering {:?} after the PF's return", time_to_answer(&host));
     }
     guest.run("grep 'been reset' /tmp/log");
+
+    guest.run(&format!("/usr/bin/ip link set eth0 vf 0 mac 02:00:00:00:00:09 && {RESET_PF}"));
+    guest.run("timeout 20 sh -c 'until grep -q another.MAC /tmp/log; do sleep 0.2; done'");
+    guest.run("wait $router; [ $? = 1 ] && ! grep DMA /tmp/log");
     guest.run(&format!("/usr/bin/{trust}"));
+    guest.start_router();
+    time_to_answer(&host);
     guest.stop_router();
-    guest.run("! grep DMA /tmp/log");
 }

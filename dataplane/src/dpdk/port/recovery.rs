@@ -15,7 +15,7 @@ const VF_LINK_WAIT: Duration = Duration::from_secs(2);
 pub(crate) enum Readmission {
     /// It is in use again.
     Running,
-    /// It will not take the MAC that Linux and the neighbours know the port by.
+    /// Its PF has given it another MAC than the one that Linux and the neighbours know the port by.
     NewMac,
 }
 
@@ -53,12 +53,22 @@ impl Port {
             (devices.parts[part].device.clone(), devices.bond.is_some())
         };
         // A NIC can take a second to start, so the lock is left to those who ask for the link.
-        let ethdev = Ethdev::open(&self.eal, &device)?;
-        self.eal.keep_pages();
-        let outcome = if is_member { self.rejoin(&ethdev, &device) } else { self.restart(&ethdev) };
-        if !matches!(outcome, Ok(Readmission::Running)) {
+        let mut ethdev = self.open(&device)?;
+        let found = ethdev.mac()?;
+        if ethdev.abilities.is_vf && !is_member && self.setup.mac.is_none() && found != self.mac {
+            // Drivers claim to have set a MAC that the PF has refused. So ask again: a MAC that the
+            // PF has fixed comes twice, and one that the driver made up, and may replace, does not.
             ethdev.unplug();
-            return outcome;
+            ethdev = self.open(&device)?;
+            if ethdev.mac()? == found {
+                return Ok(Readmission::NewMac);
+            }
+        }
+        if let Err(error) =
+            if is_member { self.rejoin(&ethdev, &device) } else { self.restart(&ethdev) }
+        {
+            ethdev.unplug();
+            return Err(error);
         }
         let deadline = Instant::now() + VF_LINK_WAIT;
         while ethdev.abilities.is_vf && ethdev.link_speed().is_none() && Instant::now() < deadline {
@@ -81,25 +91,26 @@ impl Port {
             self.id.store(ethdev.id, Release);
         }
         devices.parts[part].ethdev = Some(ethdev);
-        outcome
+        Ok(Readmission::Running)
     }
 
-    fn restart(&self, ethdev: &Ethdev) -> Result<Readmission, Error> {
+    fn open(&self, device: &Device) -> Result<Ethdev, Error> {
+        Ethdev::open(&self.eal, device).inspect(|_| self.eal.keep_pages())
+    }
+
+    fn restart(&self, ethdev: &Ethdev) -> Result<(), Error> {
         ethdev.configure(&self.setup, &self.pool)?;
         let has_mac = ethdev.mac()? == self.mac || ethdev.set_mac(self.mac);
-        if !has_mac && ethdev.abilities.is_vf && self.setup.mac.is_none() {
-            return Ok(Readmission::NewMac);
-        }
         ethdev.start()?;
-        ethdev.open_filters(&self.setup, has_mac).map(|()| Readmission::Running)
+        ethdev.open_filters(&self.setup, has_mac)
     }
 
-    fn rejoin(&self, member: &Ethdev, device: &Device) -> Result<Readmission, Error> {
+    fn rejoin(&self, member: &Ethdev, device: &Device) -> Result<(), Error> {
         member.join(self.id.load(Relaxed), device.name())?;
         // The workers may poll it by now, so it stays whatever comes of this.
         if let Err(error) = member.take_everything() {
             tracing::warn!("{}: {error}", device.name());
         }
-        Ok(Readmission::Running)
+        Ok(())
     }
 }
