@@ -32,7 +32,7 @@ fn main() {
         .clang_args(&flags)
         .allowlist_function("fw_.*")
         .allowlist_function(
-            "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_(probe|remove)|rte_version",
+            "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_(probe|remove)|rte_version|rte_get_tsc_hz",
         )
         .allowlist_function("rte_thread_(un)?register|rte_pktmbuf_free_bulk")
         .allowlist_function("rte_mempool_(free|in_use_count)")
