@@ -1,6 +1,7 @@
 //! What goes to the control thread every period, and what comes back.
 
 use crate::Nanos;
+use crate::diffserv::CLASSES;
 use crate::disciplines::AnyLaw;
 use crate::interval::{Interval, PERIOD};
 use crate::others::Traffic;
@@ -18,7 +19,11 @@ use crate::others::Traffic;
 /// # Ok::<(), aqm::Invalid>(())
 /// ```
 #[derive(Clone, Copy, Debug)]
-pub struct Observation {
+pub struct Observation(pub(crate) [Option<Step>; CLASSES]);
+
+/// What one discipline showed. A port has one, or one for each class.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Step {
     pub(crate) interval: Interval,
     pub(crate) law: AnyLaw,
     /// What arrived in a second. Parts are observed at different times, so only rates add up.
@@ -27,13 +32,8 @@ pub struct Observation {
     pub(crate) busiest: u64,
 }
 
-impl Observation {
-    /// How often to observe.
-    pub const PERIOD: Nanos = PERIOD;
-
-    /// What two parts of a split port showed together.
-    #[must_use]
-    pub fn merge(self, other: Self) -> Self {
+impl Step {
+    fn merge(self, other: Self) -> Self {
         let (busier, rest) =
             if other.busiest > self.busiest { (other, self) } else { (self, other) };
         let counters = busier.interval.counters.and(&rest.interval.counters);
@@ -44,16 +44,25 @@ impl Observation {
             busiest: busier.busiest,
         }
     }
+}
+
+impl Observation {
+    /// How often to observe.
+    pub const PERIOD: Nanos = PERIOD;
+
+    /// What two parts of a split port showed together.
+    #[must_use]
+    pub fn merge(mut self, other: Self) -> Self {
+        self.0[0] = self.0[0].into_iter().chain(other.0[0]).reduce(Step::merge);
+        self
+    }
 
     /// Applies the discipline's control law.
     pub fn adapt(&self) -> Tuning {
-        Tuning { law: self.law.adapt(&self.interval), arrivals: self.arrivals }
+        Tuning(self.0.map(|step| step.map(|step| (step.law.adapt(&step.interval), step.arrivals))))
     }
 }
 
 /// New parameters on their way back to [`Egress::tune`](crate::Egress::tune). See [`Observation`].
 #[derive(Clone, Copy, Debug)]
-pub struct Tuning {
-    pub(crate) law: AnyLaw,
-    pub(crate) arrivals: Traffic,
-}
+pub struct Tuning(pub(crate) [Option<(AnyLaw, Traffic)>; CLASSES]);

@@ -62,6 +62,9 @@ impl<H> Queue<H> {
         chosen: u64,
         reason: DropReason,
     ) -> Volume {
+        if chosen == 0 {
+            return Volume::default();
+        }
         let volume = burst.volume(chosen);
         burst.drops[reason as usize] |= chosen;
         self.counters.count_drops(reason, volume);

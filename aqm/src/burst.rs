@@ -185,8 +185,8 @@ impl<H> Burst<H> {
             let lane = chosen.trailing_zeros() as usize % LANES;
             chosen &= chosen.wrapping_sub(1);
             let (flow, len, label, wire) = (flows[lane], lens[lane], labels[lane], wires[lane]);
-            let ecn = Ecn::of(classes[lane]);
-            (lane, Packet { handle, flow, arrived, len, label, ecn, wire })
+            let (class, ecn) = (classes[lane], Ecn::of(classes[lane]));
+            (lane, Packet { handle, flow, arrived, len, label, ecn, class, wire })
         })
     }
 
@@ -194,7 +194,8 @@ impl<H> Burst<H> {
     pub(crate) fn remove_dropped(&mut self, dropped: &mut Vec<Packet<H>>) {
         for (removed, lane) in lanes(self.dropped()).enumerate() {
             let handle = self.handles.remove(lane - removed);
-            let packet = Packet::new(handle, self.flows[lane], self.lens[lane], self.ecn(lane));
+            let packet =
+                Packet::of_class(handle, self.flows[lane], self.lens[lane], self.classes[lane]);
             let packet = Packet { label: self.labels[lane], wire: self.wires[lane], ..packet };
             dropped.push(packet.dropped_for(self.reason(lane)));
         }

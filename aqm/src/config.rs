@@ -1,6 +1,13 @@
 //! The keys of the `egress` table that all disciplines share: their defaults and ranges.
 
+use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Deserializer, de};
+
+use crate::diffserv::Diffserv;
+use crate::framing::Overhead;
 use crate::invalid::within;
+use crate::link::ETHERNET_HEADER;
 use crate::link::{FULL_FRAME, MIN_CHARGE, MTU};
 use crate::{Amount, DisciplineName, EgressConfig, FlowKey, Invalid, Link, Medium, Nanos, Rate};
 
@@ -8,8 +15,9 @@ const DEFAULT_LIMIT: Nanos = Nanos::from_millis(100);
 /// The default limit never holds fewer than 16 full frames, or a slow link could not take a burst.
 const MIN_DEFAULT_BYTES: u64 = 16 * FULL_FRAME;
 /// Preamble, inter-frame gap and frame check sequence.
-const ETHERNET_OVERHEAD: u16 = 24;
+const ETHERNET_OVERHEAD: i16 = 24;
 const ETHERNET_MPU: u16 = 84;
+const OVERHEADS: RangeInclusive<i64> = -64..=512;
 
 const MAX_PACKETS: u64 = 4_000_000;
 
@@ -19,7 +27,41 @@ fn most_slots(bytes: u64, polled: bool) -> u64 {
     if polled { (bytes / MTU).clamp(1 << 16, 1 << 18) } else { MAX_PACKETS }
 }
 
+pub(crate) fn signed_overhead<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u16>, D::Error> {
+    let overhead = i64::deserialize(from)?;
+    within("overhead", overhead, OVERHEADS).map_err(de::Error::custom)?;
+    Ok(Some(overhead as u16))
+}
+
 impl EgressConfig {
+    /// The bytes that `framing` adds to a packet of `medium`, if it names any.
+    fn framing_overhead(&self, medium: Medium) -> Option<i16> {
+        match (self.framing?.overhead, medium) {
+            (Overhead::Unnamed, _) => None,
+            (Overhead::Raw, _) => Some(0),
+            (Overhead::OverIp(bytes), Medium::Ethernet(_)) => {
+                Some(bytes - ETHERNET_HEADER.cast_signed())
+            }
+            (Overhead::OverIp(bytes), Medium::Ideal(_)) => Some(bytes),
+        }
+    }
+
+    /// Refuses a key that says otherwise than `framing` does.
+    fn check_framing(&self, medium: Medium) -> Result<(), Invalid> {
+        let overheads = (self.overhead.map(u16::cast_signed), self.framing_overhead(medium));
+        let mpus = (self.mpu, self.framing.and_then(|framing| framing.mpu));
+        let overheads = overheads.0.map(i32::from).zip(overheads.1.map(i32::from));
+        let mpus = mpus.0.map(i32::from).zip(mpus.1.map(i32::from));
+        for (key, values) in [("overhead", overheads), ("mpu", mpus)] {
+            if let Some((written, named)) = values.filter(|(written, named)| written != named) {
+                let cause = format!("`{key}` is {written}, and `framing` makes it {named}");
+                let cure = format!("leave `{key}` out, or give `framing` only \"atm\" or \"ptm\"");
+                return Err(Invalid::new(key, cause, cure));
+            }
+        }
+        Ok(())
+    }
+
     /// The discipline that runs.
     pub fn discipline(&self) -> DisciplineName {
         self.discipline.unwrap_or(DisciplineName::Fair)
@@ -40,6 +82,8 @@ impl EgressConfig {
     pub fn needs_one_owner(&self) -> Option<&'static str> {
         if !self.discipline().decides_on_arrival() {
             Some("its discipline decides as packets leave")
+        } else if self.diffserv != Diffserv::Off {
+            Some("its classes take turns at one link")
         } else if self.flow_key() != FlowKey::default() {
             Some("one of its flows can arrive on several workers")
         } else {
@@ -50,11 +94,14 @@ impl EgressConfig {
     /// The link that these settings make of `medium`.
     pub fn link(&self, medium: Medium) -> Link {
         let (speed, overhead, mpu) = match medium {
-            Medium::Ethernet(speed) => (speed, ETHERNET_OVERHEAD, ETHERNET_MPU),
-            Medium::Ideal(speed) => (speed, 0, 0),
+            Medium::Ethernet(speed) if self.framing.is_none() => {
+                (speed, ETHERNET_OVERHEAD, ETHERNET_MPU)
+            }
+            Medium::Ethernet(speed) | Medium::Ideal(speed) => (speed, 0, 0),
         };
         let rate = self.rate.unwrap_or(speed);
-        let mpu = self.mpu.unwrap_or(mpu);
+        let framing = self.framing.unwrap_or_default();
+        let mpu = self.mpu.or(framing.mpu).unwrap_or(mpu);
         let polled = matches!(medium, Medium::Ethernet(_));
         let of_bytes = |bytes: u64| {
             let slots = bytes / u64::from(mpu.max(MIN_CHARGE));
@@ -68,10 +115,17 @@ impl EgressConfig {
         };
         Link {
             rate,
-            overhead: self.overhead.unwrap_or(overhead),
+            overhead: self
+                .overhead
+                .map(u16::cast_signed)
+                .or(self.framing_overhead(medium))
+                .unwrap_or(overhead),
+            cells: framing.cells,
             mpu,
             ecn: self.ecn.unwrap_or(true),
+            l4s: self.l4s.unwrap_or(true) && self.ecn.unwrap_or(true),
             polled,
+            has_default_limit: self.limit.is_none(),
             limit_packets,
             limit_bytes,
         }
@@ -81,8 +135,9 @@ impl EgressConfig {
     pub fn check(&self, medium: Medium) -> Result<(), Invalid> {
         let (Medium::Ethernet(speed) | Medium::Ideal(speed)) = medium;
         within("rate", self.rate.unwrap_or(speed), Rate(1_000)..=Rate(1_600_000_000_000))?;
-        within("overhead", self.overhead.unwrap_or(0), 0..=512)?;
+        within("overhead", self.overhead.unwrap_or(0).cast_signed().into(), OVERHEADS)?;
         within("mpu", self.mpu.unwrap_or(0), 0..=2048)?;
+        self.check_framing(medium)?;
         within("flow_prefix_v4", self.flow_prefix_v4.unwrap_or(0), 0..=32)?;
         within("flow_prefix_v6", self.flow_prefix_v6.unwrap_or(0), 0..=128)?;
         match self.limit {

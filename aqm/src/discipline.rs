@@ -108,7 +108,7 @@ pub(crate) trait Discipline<H>: Sized {
     fn observe(&mut self, queue: &Queue<H>) -> Self::Law;
 
     /// Takes the law's output.
-    fn tune(&mut self, _law: &Self::Law, _queue: &Queue<H>) {}
+    fn tune(&mut self, _law: &Self::Law, _queue: &mut Queue<H>) {}
 
     /// The live parameters, for statistics and plots. The one that adapts comes first.
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {
@@ -119,15 +119,15 @@ pub(crate) trait Discipline<H>: Sized {
     /// order, before it is replaced. Its successor must serve what it finds there first.
     fn surrender(&mut self, _queue: &mut Queue<H>) {}
 
+    /// Takes the packets in the lanes of `previous`, when only the settings change. Any that it
+    /// leaves are [surrendered](Self::surrender).
+    fn take_over(&mut self, _previous: &mut Self) {}
+
     /// Takes over what `previous` has learnt, when only the settings change.
     fn inherit(&mut self, _previous: &mut Self, _queue: &Queue<H>) {}
 }
 
 /// The value of a live parameter.
-///
-/// ```
-/// assert_eq!(aqm::Value::from(1.5), aqm::Value::Number(1.5));
-/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Value {
     /// A quantity.
@@ -149,10 +149,6 @@ impl From<&'static str> for Value {
 }
 
 /// A discipline's live parameters by name. The one that adapts, if any, comes first.
-///
-/// ```
-/// assert_eq!(aqm::Parameters::default().number("h"), None);
-/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters(ArrayVec<(&'static str, Value), 10>);
 

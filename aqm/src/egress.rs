@@ -4,11 +4,14 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::discipline::Discipline;
-use crate::disciplines::AnyDiscipline;
+use crate::adaptation::Step;
+use crate::diffserv::Diffserv;
+use crate::disciplines::AnyLaw;
 use crate::interval::Interval;
 use crate::others::{Others, Traffic};
+use crate::outage::Outage;
 use crate::queue::Queue;
+use crate::scheduler::Scheduler;
 use crate::shaper::{LinkClock, Shaper, SharedShaper, SingleShaper};
 use crate::{
     Burst, Counters, DisciplineName, DropReason, EgressConfig, Invalid, Link, Medium, Nanos,
@@ -34,12 +37,15 @@ use crate::{
 pub struct Egress<H> {
     queue: Queue<H>,
     shaper: Shaper,
-    discipline: AnyDiscipline<H>,
+    scheduler: Scheduler<H>,
     /// The start of the current interval, and the counters then.
     observed: (Nanos, Counters),
     /// What arrived here in a second of the last interval.
     arrivals: Traffic,
     last_burst: Nanos,
+    outage: Outage,
+    /// Set when the rate has been cut: the share of the backlog that takes as long as all of it did.
+    cut: Option<f64>,
     /// Lent to [`enqueue`](Self::enqueue).
     burst: Option<Box<Burst<H>>>,
 }
@@ -91,23 +97,42 @@ impl<H> Egress<H> {
             let shaper = Box::new(SharedShaper::new(clock.clone(), &link, parts, now));
             let mut part =
                 Self::build(config, link, Shaper::Shared(shaper), seed ^ index << 32, now);
-            if let Some(first) = all.first() {
-                part.discipline.join(&first.discipline);
+            if let Some(Self { scheduler: Scheduler::One(first), .. }) = all.first()
+                && let Scheduler::One(discipline) = &mut part.scheduler
+            {
+                discipline.join(first);
             }
             all.push(part);
         }
         Ok(all)
     }
 
+    /// The stage of one class. Its port's shaper says when to [`take_next`](Self::take_next).
+    pub(crate) fn unshaped(config: &EgressConfig, link: Link, seed: u64, now: Nanos) -> Self {
+        let config = EgressConfig { diffserv: Diffserv::Off, ..config.clone() };
+        Self::build(&config, link, Shaper::Single(SingleShaper::new(&link, now)), seed, now)
+    }
+
+    pub(crate) fn take_next(&mut self, now: Nanos) -> Option<Packet<H>> {
+        let Scheduler::One(discipline) = &mut self.scheduler else { return None };
+        self.queue.now = now;
+        let one = Volume { packets: 1, bytes: 0 };
+        let (sent, packet) = discipline.serve(&mut self.queue, one, None, |_, packet| Some(packet));
+        self.queue.counters.sent += sent;
+        packet
+    }
+
     fn build(config: &EgressConfig, link: Link, shaper: Shaper, seed: u64, now: Nanos) -> Self {
-        let discipline = AnyDiscipline::new(config, &link, seed);
+        let scheduler = Scheduler::new(config, &link, seed, now);
         Self {
-            queue: Queue::new(link, discipline.slots(&link), now),
+            queue: Queue::new(link, scheduler.slots(&link), now),
             shaper,
-            discipline,
+            scheduler,
             observed: (now, Counters::default()),
             arrivals: Traffic::default(),
             last_burst: now,
+            outage: Outage::default(),
+            cut: None,
             burst: Some(Box::default()),
         }
     }
@@ -115,7 +140,7 @@ impl<H> Egress<H> {
     /// Whether to fill in each packet's `label` from its header before offering it.
     #[inline]
     pub fn reads_labels(&self) -> bool {
-        self.discipline.reads_labels()
+        self.scheduler.reads_labels()
     }
 
     /// Queues or drops every packet of `packets`, leaving it empty. Empty [`dropped`](Self::dropped) afterwards.
@@ -125,7 +150,8 @@ impl<H> Egress<H> {
         while packets.len() > 0 {
             for packet in packets.by_ref().take(Burst::<H>::CAPACITY) {
                 burst.labels[burst.handles.len()] = packet.label;
-                burst.push(packet.handle, packet.flow, packet.len, packet.ecn.field());
+                let class = packet.traffic_class();
+                burst.push(packet.handle, packet.flow, packet.len, class);
             }
             let was_empty = self.judge(&mut burst, now);
             let admitted = burst.all() & !burst.dropped();
@@ -169,12 +195,61 @@ impl<H> Egress<H> {
     /// Returns whether this part's queue was empty.
     #[inline]
     fn judge(&mut self, burst: &mut Burst<H>, now: Nanos) -> bool {
+        if let Some(share) = self.cut.take() {
+            self.trim(share, now);
+        }
         let was_empty = self.queue.backlog.packets == 0;
         burst.charge(&self.queue.link);
         self.queue.counters.arrived += burst.volume(burst.all());
         self.queue.others.gap = now - mem::replace(&mut self.last_burst, now);
-        self.with_others(now, |discipline, queue| discipline.judge(burst, queue));
+        if self.outage.is_on {
+            // To the discipline the link is idle, so nothing in it winds up.
+            self.queue.refuse(burst, burst.all(), DropReason::Stalled);
+        } else {
+            self.with_others(now, |scheduler, queue| scheduler.judge(burst, queue));
+        }
         was_empty
+    }
+
+    /// Keeps the newest `share` of a backlog that a lower rate has put over the limit. The rest
+    /// would shut every arrival out for as long as it took to send.
+    #[cold]
+    fn trim(&mut self, share: f64, now: Nanos) {
+        let is_over =
+            |_: &mut _, queue: &mut Queue<H>| queue.backlog.bytes > queue.link.limit_bytes;
+        if self.with_others(now, is_over) {
+            self.drop_oldest(
+                (self.queue.backlog.bytes as f64 * share) as u64,
+                DropReason::Overflow,
+            );
+        }
+    }
+
+    fn drop_oldest(&mut self, kept_bytes: u64, reason: DropReason) {
+        self.scheduler.surrender(&mut self.queue);
+        while self.queue.backlog.bytes >= kept_bytes
+            && let Some(packet) = self.queue.pop()
+        {
+            self.queue.discard(packet, reason);
+        }
+        self.shaper.release(&self.queue);
+    }
+
+    /// Says that the link takes nothing now, though it may have been offered a packet: it is down,
+    /// or its device is full. Once it has been so for as long as the limit, the backlog is dropped,
+    /// and so is every arrival until [`note_progress`](Self::note_progress). Returns whether that is so.
+    #[inline]
+    pub fn note_blocked(&mut self, now: Nanos) -> bool {
+        if self.outage.note_blocked(&self.queue.link, now) {
+            self.drop_oldest(0, DropReason::Stalled);
+        }
+        self.outage.is_on
+    }
+
+    /// Says that the link takes packets.
+    #[inline]
+    pub fn note_progress(&mut self) {
+        self.outage = Outage::default();
     }
 
     /// Lets `work` see the backlog of the whole port.
@@ -182,18 +257,18 @@ impl<H> Egress<H> {
     fn with_others<T>(
         &mut self,
         now: Nanos,
-        work: impl FnOnce(&mut AnyDiscipline<H>, &mut Queue<H>) -> T,
+        work: impl FnOnce(&mut Scheduler<H>, &mut Queue<H>) -> T,
     ) -> T {
         self.queue.now = now;
         self.shaper.show_others(&mut self.queue);
-        let result = work(&mut self.discipline, &mut self.queue);
+        let result = work(&mut self.scheduler, &mut self.queue);
         self.queue.backlog -= mem::take(&mut self.queue.others.backlog);
         result
     }
 
     #[inline]
     fn bypass(&mut self, burst: &Burst<H>) -> bool {
-        if !self.discipline.may_bypass(&self.queue) {
+        if !self.scheduler.may_bypass(&self.queue) {
             return false;
         }
         self.shaper.admit(&self.queue, true);
@@ -210,7 +285,7 @@ impl<H> Egress<H> {
     #[inline]
     fn store(&mut self, burst: &mut Burst<H>, admitted: u64, was_empty: bool) {
         if admitted != 0 {
-            self.discipline.store(burst, admitted, &mut self.queue);
+            self.scheduler.store(burst, admitted, &mut self.queue);
         }
         self.shaper.admit(&self.queue, was_empty);
         self.shaper.publish(&self.queue);
@@ -239,7 +314,7 @@ impl<H> Egress<H> {
             return state;
         };
         let (most, urgent) = (Volume { packets: most as u64, bytes }, self.queue.urgent);
-        let (sent, state) = self.discipline.serve(&mut self.queue, most, state, send);
+        let (sent, state) = self.scheduler.serve(&mut self.queue, most, state, send);
         self.shaper.charge(sent.bytes, urgent - self.queue.urgent, now);
         self.shaper.publish(&self.queue);
         self.queue.counters.sent += sent;
@@ -272,20 +347,46 @@ impl<H> Egress<H> {
 
     /// Ends a control interval. Call it every [`Observation::PERIOD`].
     pub fn observe(&mut self, now: Nanos) -> Observation {
+        Observation(match &mut self.scheduler {
+            Scheduler::One(_) => [self.step(now), None, None, None],
+            Scheduler::Classes(classes) => {
+                classes.all.each_mut().map(|class| class.stage.step(now))
+            }
+        })
+    }
+
+    fn step(&mut self, now: Nanos) -> Option<Step> {
         let (start, before) = mem::replace(&mut self.observed, (now, self.queue.counters));
-        let (elapsed, counters) = ((now - start).max(Nanos(1)), self.queue.counters.since(&before));
+        let elapsed = (now - start).max(Nanos(1));
+        let counters = self.queue.counters.since(&before).without_outages();
         let interval = Interval { link: self.queue.link, elapsed, counters };
-        let law = self.with_others(now, |discipline, queue| discipline.observe(queue));
+        let law = self.with_others(now, |scheduler, queue| match scheduler {
+            Scheduler::One(discipline) => Some(discipline.observe(queue)),
+            Scheduler::Classes(_) => None,
+        })?;
         self.arrivals = Traffic::rate_in(&interval);
-        Observation { interval, law, arrivals: self.arrivals, busiest: counters.arrived.packets }
+        Some(Step { interval, law, arrivals: self.arrivals, busiest: counters.arrived.packets })
     }
 
     /// Takes the parameters that the control law gave.
     pub fn tune(&mut self, tuning: &Tuning) {
-        if self.is_split() {
-            self.queue.others.rate = tuning.arrivals.less(self.arrivals);
+        // Settings can have changed since the observation, and the classes with them.
+        match (&mut self.scheduler, &tuning.0) {
+            (Scheduler::One(_), [only, None, ..]) => self.follow(only),
+            (Scheduler::Classes(classes), each @ [_, Some(_), ..]) => {
+                classes.all.iter_mut().zip(each).for_each(|(class, own)| class.stage.follow(own));
+            }
+            _ => {}
         }
-        self.discipline.tune(&tuning.law, &self.queue);
+    }
+
+    fn follow(&mut self, tuning: &Option<(AnyLaw, Traffic)>) {
+        let is_split = self.is_split();
+        if let (Scheduler::One(discipline), Some((law, arrivals))) = (&mut self.scheduler, tuning) {
+            self.queue.others.rate =
+                if is_split { arrivals.less(self.arrivals) } else { Traffic::default() };
+            discipline.tune(law, &mut self.queue);
+        }
     }
 
     /// Gives an unused stage the `packets` that other parts of its port have [flushed](Self::flush).
@@ -300,11 +401,15 @@ impl<H> Egress<H> {
 
     /// Takes on the settings of the unused stage `fresh`, and leaves the old ones there to be freed.
     ///
-    /// Queued packets stay, even above a lower limit. So do the counters and, if the discipline
+    /// Queued packets stay, even above a lower limit, unless a lower rate has put them there: then
+    /// the next arrival drops the oldest. So do the counters and, if the discipline
     /// is the same, what it has learnt.
     pub fn reconfigure(&mut self, fresh: &mut Self, now: Nanos) {
         self.queue.now = now;
-        self.discipline.surrender(&mut self.queue);
+        fresh.scheduler.take_over(&mut self.scheduler, &mut self.queue);
+        let share =
+            fresh.link().rate.0 as f64 / self.link().rate.0 as f64 * self.cut.unwrap_or(1.0);
+        self.cut = Some(share).filter(|&share| share < 1.0);
         if fresh.capacity() > self.capacity() {
             fresh.queue.fifo.prepend(&mut self.queue.fifo);
             mem::swap(&mut self.queue.fifo, &mut fresh.queue.fifo);
@@ -321,17 +426,17 @@ impl<H> Egress<H> {
         if !self.is_split() {
             self.queue.others = Others::default();
         }
-        mem::swap(&mut self.discipline, &mut fresh.discipline);
-        self.with_others(now, |discipline, queue| discipline.inherit(&mut fresh.discipline, queue));
+        mem::swap(&mut self.scheduler, &mut fresh.scheduler);
+        self.with_others(now, |scheduler, queue| scheduler.inherit(&mut fresh.scheduler, queue));
     }
 
     /// Takes out every queued packet, unshaped and uncounted, as when the port closes.
     pub fn flush(&mut self, mut take: impl FnMut(Packet<H>)) {
-        self.discipline.surrender(&mut self.queue);
+        self.scheduler.surrender(&mut self.queue);
         while let Some(packet) = self.queue.pop() {
             take(packet);
         }
-        self.shaper.publish(&self.queue);
+        self.shaper.release(&self.queue);
     }
 
     /// Whether it is one part of a split port.
@@ -362,12 +467,12 @@ impl<H> Egress<H> {
 
     /// The discipline that runs.
     pub fn discipline(&self) -> DisciplineName {
-        self.discipline.name()
+        self.scheduler.name()
     }
 
     /// Its live parameters.
     pub fn parameters(&self) -> Parameters {
-        self.discipline.parameters(&self.queue)
+        self.scheduler.parameters(&self.queue)
     }
 }
 
@@ -375,29 +480,4 @@ fn checked_link(config: &EgressConfig, medium: Medium, buffers: usize) -> Result
     config.check(medium)?;
     let link = config.link(medium);
     Ok(Link { limit_packets: link.limit_packets.min(buffers as u64), ..link })
-}
-
-/// Sends up to `most.packets`, each starting within `most.bytes`. Returns what was sent.
-#[inline]
-pub(crate) fn serve<H, S>(
-    discipline: &mut impl Discipline<H>,
-    queue: &mut Queue<H>,
-    most: Volume,
-    mut state: S,
-    mut send: impl FnMut(S, Packet<H>) -> S,
-) -> (Volume, S) {
-    if discipline.sends_fifo_as_it_is(queue) {
-        let (sent, state) = queue.fifo.pop_many(most, state, send);
-        queue.backlog -= sent;
-        return (sent, state);
-    }
-    let mut sent = Volume::default();
-    while sent.packets < most.packets && sent.bytes <= most.bytes {
-        let Some(packet) = discipline.dequeue(queue) else {
-            break;
-        };
-        sent += Volume::of(&packet);
-        state = send(state, packet);
-    }
-    (sent, state)
 }

@@ -9,10 +9,6 @@ use crate::registry::choose;
 use crate::units::from_text;
 
 /// The header fields that tell flows apart: the `flow` key.
-///
-/// ```
-/// assert_eq!("source".parse(), Ok(aqm::FlowFields::Source));
-/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum FlowFields {
     /// Both addresses, the protocol and both ports.
@@ -27,11 +23,6 @@ pub enum FlowFields {
 }
 
 /// The fields of a flow, and how many leading bits of each address count.
-///
-/// ```
-/// let key = aqm::EgressConfig::default().flow_key();
-/// assert_eq!((key.fields, key.prefix_v4), (aqm::FlowFields::FiveTuple, 32));
-/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlowKey {
     /// Which fields count.

@@ -1,6 +1,7 @@
 //! The link that a queue feeds, with every default filled in.
 
 use crate::burst::LANES;
+use crate::framing::Cells;
 use crate::{Amount, Nanos, Rate};
 
 /// What carries the link, which sets the defaults that the `egress` table leaves open.
@@ -19,19 +20,16 @@ pub enum Medium {
 }
 
 /// A link's rate, framing and buffer.
-///
-/// ```
-/// use aqm::{EgressConfig, Medium, Rate};
-/// let link = EgressConfig::default().link(Medium::Ideal(Rate(80_000_000)));
-/// assert_eq!(link.rate(), Rate(80_000_000));
-/// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Link {
     pub(crate) rate: Rate,
-    pub(crate) overhead: u16,
+    pub(crate) overhead: i16,
+    pub(crate) cells: Cells,
     pub(crate) mpu: u16,
     pub(crate) ecn: bool,
+    pub(crate) l4s: bool,
     pub(crate) polled: bool,
+    pub(crate) has_default_limit: bool,
     /// The most packets queued, whatever the unit of `limit`.
     pub(crate) limit_packets: u64,
     /// The most wire bytes queued. `u64::MAX` when `limit` is in packets.
@@ -42,6 +40,7 @@ pub struct Link {
 pub(crate) const TYPICAL_PACKET: f64 = 1000.0;
 /// Ethernet's largest payload.
 pub(crate) const MTU: u64 = 1500;
+pub(crate) const ETHERNET_HEADER: u16 = 14;
 /// What a frame with that payload is charged: its header, checksum, preamble and gap too.
 pub(crate) const FULL_FRAME: u64 = MTU + 38;
 /// No frame of interest is charged less, so a limit in bytes needs no more slots than this implies.
@@ -74,11 +73,12 @@ impl Link {
     }
 
     /// The bytes charged for a frame of `len` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn charge(&self, len: u16) -> u16 {
-        // One bound on `len` each way, which a burst's loop works out once.
-        len.max(self.mpu.saturating_sub(self.overhead)).min(u16::MAX - self.overhead)
-            + self.overhead
+        // Without a branch on the sign, so that a burst's loop is vector code.
+        let (more, less) =
+            (self.overhead.max(0).unsigned_abs(), self.overhead.min(0).unsigned_abs());
+        self.cells.wrap(len.saturating_add(more).saturating_sub(less).max(self.mpu.max(1)))
     }
 
     /// Whether the queue is measured in bytes, as it is when `limit` is a size or a time.

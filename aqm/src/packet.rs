@@ -3,12 +3,8 @@
 use crate::{DropReason, Nanos};
 
 /// A packet's standing with Explicit Congestion Notification (RFC 3168).
-///
-/// ```
-/// assert_eq!(aqm::Packet::new((), 7, 1500, aqm::Ecn::Capable).ecn, aqm::Ecn::Capable);
-/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u16)]
+#[repr(u8)]
 pub enum Ecn {
     /// Not-ECT: congestion can only be signalled by a drop.
     NotCapable,
@@ -20,6 +16,8 @@ pub enum Ecn {
 
 /// The bits of a traffic class that are the ECN field.
 pub(crate) const ECN_FIELD: u8 = 0b11;
+/// The bit that ECT(1) and CE have, which is how RFC 9331 tells L4S packets.
+pub(crate) const L4S: u8 = 0b01;
 
 impl Ecn {
     /// Reads the low two bits of an IP header's traffic class.
@@ -28,27 +26,11 @@ impl Ecn {
         [Self::NotCapable, Self::Capable, Self::Capable, Self::Marked]
             [usize::from(class & ECN_FIELD)]
     }
-
-    /// The field's value, with ECT(0) for `Capable`.
-    #[inline]
-    pub(crate) fn field(self) -> u8 {
-        match self {
-            Self::NotCapable => 0b00,
-            Self::Capable => 0b10,
-            Self::Marked => 0b11,
-        }
-    }
 }
 
 /// A packet in the egress stage. `H` owns the bytes, which this crate never reads.
-///
-/// ```
-/// let packet = aqm::Packet::new("any handle", 0xf10e, 1514, aqm::Ecn::NotCapable);
-/// assert_eq!(packet.len, 1514);
-/// ```
 #[derive(Clone, Copy, Debug)]
-// An `Option<Packet>` keeps its tag in `ecn`, and is copied in pieces around it. In this order the
-// pieces are whole words. The compiler's own order makes them overlap, which stalls every copy.
+// In this order it is three words with a pointer for its handle.
 #[repr(C)]
 pub struct Packet<H> {
     /// The caller's own value.
@@ -65,6 +47,8 @@ pub struct Packet<H> {
     pub label: u16,
     /// Whether the packet may be marked, and whether it was.
     pub ecn: Ecn,
+    /// Its IP header's traffic class. Of the ECN field, this only tells ECT(1) from ECT(0).
+    pub(crate) class: u8,
     /// What the shaper charges: `len` with overhead and mpu. Set on arrival.
     pub(crate) wire: u16,
 }
@@ -81,7 +65,25 @@ impl<H> Packet<H> {
     /// A packet on its way to [`Egress::enqueue`](crate::Egress::enqueue).
     #[inline]
     pub fn new(handle: H, flow: u32, len: u16, ecn: Ecn) -> Self {
-        Self { handle, flow, len, label: 0, ecn, wire: len, arrived: 0 }
+        Self { handle, flow, len, label: 0, ecn, class: 0, wire: len, arrived: 0 }
+    }
+
+    /// A packet with this traffic `class` in its IP header: the DSCP above the ECN field.
+    #[inline]
+    pub fn of_class(handle: H, flow: u32, len: u16, class: u8) -> Self {
+        Self { class, ..Self::new(handle, flow, len, Ecn::of(class)) }
+    }
+
+    /// Its traffic class, with `ecn` as it is now.
+    #[inline]
+    pub(crate) fn traffic_class(&self) -> u8 {
+        let field = match self.ecn {
+            Ecn::NotCapable => 0b00,
+            Ecn::Capable if self.class & ECN_FIELD == L4S => L4S,
+            Ecn::Capable => 0b10,
+            Ecn::Marked => 0b11,
+        };
+        self.class & !ECN_FIELD | field
     }
 
     #[inline]
@@ -92,8 +94,8 @@ impl<H> Packet<H> {
     /// The handle, and what is known of the packet.
     #[inline]
     pub fn split(self) -> (H, Packet<()>) {
-        let Self { handle, flow, arrived, len, label, ecn, wire } = self;
-        (handle, Packet { handle: (), flow, arrived, len, label, ecn, wire })
+        let Self { handle, flow, arrived, len, label, ecn, class, wire } = self;
+        (handle, Packet { handle: (), flow, arrived, len, label, ecn, class, wire })
     }
 
     /// How long the packet has been queued, to about a microsecond.

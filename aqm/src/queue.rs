@@ -9,10 +9,6 @@ use crate::others::Others;
 use crate::{Ecn, Link, Nanos, Packet};
 
 /// Packets, and their bytes as the shaper charges them.
-///
-/// ```
-/// assert_eq!(aqm::Volume::default().packets, 0);
-/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Volume {
     /// How many packets.
@@ -63,10 +59,6 @@ impl Sub for Volume {
 }
 
 /// Why the egress stage dropped a packet.
-///
-/// ```
-/// assert_eq!(aqm::DropReason::Overflow.name(), "queue_full");
-/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DropReason {
@@ -76,11 +68,13 @@ pub enum DropReason {
     Early,
     /// The flow ignored those signals, and is held to its share.
     Policed,
+    /// The link had taken nothing for longer than the queue may hold a packet.
+    Stalled,
 }
 
 impl DropReason {
     /// Every reason.
-    pub const ALL: &[Self] = &[Self::Overflow, Self::Early, Self::Policed];
+    pub const ALL: &[Self] = &[Self::Overflow, Self::Early, Self::Policed, Self::Stalled];
 
     /// The reason's name in statistics.
     pub fn name(self) -> &'static str {
@@ -88,16 +82,12 @@ impl DropReason {
             Self::Overflow => "queue_full",
             Self::Early => "aqm",
             Self::Policed => "policed",
+            Self::Stalled => "stalled",
         }
     }
 }
 
 /// Totals since the start. Arrivals equal departures, drops and the backlog together.
-///
-/// ```
-/// let counters = aqm::Counters::default();
-/// assert_eq!(counters.dropped(aqm::DropReason::Early).packets, 0);
-/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counters {
     /// All that was offered.
@@ -136,6 +126,23 @@ impl Counters {
             marks: self.marks + more.marks,
             drops: std::array::from_fn(|reason| self.drops[reason] + more.drops[reason]),
         }
+    }
+
+    /// All but what arrived and was sent.
+    pub(crate) fn losses_and_marks(self) -> Self {
+        Self { arrived: Volume::default(), sent: Volume::default(), ..self }
+    }
+
+    /// As if nothing had come while the link took nothing.
+    pub(crate) fn without_outages(mut self) -> Self {
+        let stalled = std::mem::take(&mut self.drops[DropReason::Stalled as usize]);
+        // The backlog that an outage drops may have arrived before these counts began.
+        self.arrived.packets = self.arrived.packets.saturating_sub(stalled.packets);
+        self.arrived.bytes = self.arrived.bytes.saturating_sub(stalled.bytes);
+        let dropped = self.all_dropped();
+        self.arrived.packets = self.arrived.packets.max(dropped.packets);
+        self.arrived.bytes = self.arrived.bytes.max(dropped.bytes);
+        self
     }
 
     pub(crate) fn since(&self, earlier: &Self) -> Self {

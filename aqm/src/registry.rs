@@ -75,7 +75,8 @@ macro_rules! register {
         pub struct EgressConfig {
             /// The shaper's rate. Without it, the medium's speed.
             pub rate: Option<$crate::Rate>,
-            /// Bytes added to each frame.
+            /// Bytes added to each frame. One that is negative is held in two's complement.
+            #[serde(deserialize_with = "crate::config::signed_overhead")]
             pub overhead: Option<u16>,
             /// The least that a frame is charged, overhead included.
             pub mpu: Option<u16>,
@@ -85,6 +86,10 @@ macro_rules! register {
             pub discipline: Option<DisciplineName>,
             /// Whether to mark ECN-capable packets instead of dropping them.
             pub ecn: Option<bool>,
+            /// Whether `fair` gives ECT(1) packets immediate marks and a short wait.
+            pub l4s: Option<bool>,
+            pub(crate) framing: Option<$crate::framing::Framing>,
+            pub(crate) diffserv: $crate::diffserv::Diffserv,
             pub(crate) flow: $crate::FlowFields,
             pub(crate) flow_prefix_v4: Option<u8>,
             pub(crate) flow_prefix_v6: Option<u8>,
@@ -186,7 +191,7 @@ macro_rules! register {
                 }
             }
 
-            /// See [`serve`](crate::egress::serve).
+            /// See [`serve`](crate::scheduler::serve).
             #[inline]
             pub(crate) fn serve<S>(
                 &mut self,
@@ -196,7 +201,7 @@ macro_rules! register {
                 send: impl FnMut(S, $crate::Packet<H>) -> S,
             ) -> ($crate::Volume, S) {
                 match self {
-                    $(Self::$variant(discipline, _) => $crate::egress::serve(&mut **discipline, queue, most, state, send),)*
+                    $(Self::$variant(discipline, _) => $crate::scheduler::serve(&mut **discipline, queue, most, state, send),)*
                 }
             }
 
@@ -207,7 +212,7 @@ macro_rules! register {
             }
 
             /// Ignores the law of another discipline, which a change of settings can leave in flight.
-            pub(crate) fn tune(&mut self, law: &AnyLaw, queue: &Queue<H>) {
+            pub(crate) fn tune(&mut self, law: &AnyLaw, queue: &mut Queue<H>) {
                 $(if let (Self::$variant(discipline, _), AnyLaw::$variant(law)) = (&mut *self, law) {
                     discipline.tune(law, queue);
                 })*
@@ -223,6 +228,12 @@ macro_rules! register {
                 match self {
                     $(Self::$variant(discipline, _) => discipline.surrender(queue),)*
                 }
+            }
+
+            pub(crate) fn take_over(&mut self, previous: &mut Self) {
+                $(if let (Self::$variant(discipline, _), Self::$variant(previous, _)) = (&mut *self, &mut *previous) {
+                    Discipline::<H>::take_over(&mut **discipline, previous);
+                })*
             }
 
             pub(crate) fn inherit(&mut self, previous: &mut Self, queue: &Queue<H>) {

@@ -99,6 +99,20 @@ fn a_change_between_any_two_disciplines_loses_and_reorders_nothing() {
 }
 
 #[test]
+fn classes_come_and_go_under_load_and_lose_and_reorder_nothing() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut rig = Rig::new(&settings(DisciplineName::Fair, "300"));
+    for _ in 0..300 {
+        churn(&mut rig, rng.u64(..), 60, assert_sane);
+        let discipline = DisciplineName::ALL[rng.usize(..DisciplineName::ALL.len())];
+        let diffserv = ["off", "diffserv3", "diffserv4", "diffserv4"][rng.usize(..4)];
+        let limit = LIMITS[rng.usize(..LIMITS.len())].0;
+        rig.reconfigure(&format!("{}\ndiffserv = '{diffserv}'", settings(discipline, limit)));
+    }
+    rig.drain();
+}
+
+#[test]
 fn parameters_survive_idleness_overload_and_odd_ticks() {
     for &discipline in DisciplineName::ALL {
         let mut rig = Rig::new(&settings(discipline, "'100ms'"));

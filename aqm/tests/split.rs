@@ -90,6 +90,7 @@ impl Port {
             for _ in 0..2 {
                 self.parts[worker].dequeue(self.now, usize::MAX, |packet| sent.push(packet.handle));
             }
+            self.dropped += self.parts[worker].dropped().count() as u64;
             self.note_sent(sent);
         }
         assert_eq!(self.offered, self.dropped + self.sent.len() as u64 + self.backlog());

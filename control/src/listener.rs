@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-const MOST_CLIENTS: usize = 32;
-const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_CLIENTS: usize = 32;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Dropping it ends every conversation.
 pub(crate) struct Listener {
@@ -67,16 +67,16 @@ fn accept(listener: &Socket, converse: &(impl Fn(&Connection) -> io::Result<()> 
             };
             clients.retain(|(_, thread)| !thread.is_finished());
             // The oldest silent one makes way, so that such clients cannot lock the operator out.
-            if clients.len() == MOST_CLIENTS {
+            if clients.len() == MAX_CLIENTS {
                 let silent = clients.iter().position(|(old, _)| !old.heard.load(Ordering::Relaxed));
-                let (old, thread) = clients.remove(silent.unwrap_or(MOST_CLIENTS - 1));
+                let (old, thread) = clients.remove(silent.unwrap_or(MAX_CLIENTS - 1));
                 old.hang_up();
                 let _ = thread.join();
             }
             let own = client.clone();
             let serve = move || {
-                let _ = (own.socket.set_read_timeout(Some(CLIENT_PATIENCE)))
-                    .and_then(|()| own.socket.set_write_timeout(Some(CLIENT_PATIENCE)))
+                let _ = (own.socket.set_read_timeout(Some(CLIENT_TIMEOUT)))
+                    .and_then(|()| own.socket.set_write_timeout(Some(CLIENT_TIMEOUT)))
                     .and_then(|()| converse(&own));
                 own.hang_up();
             };

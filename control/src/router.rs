@@ -160,24 +160,24 @@ fn audit(names: &[String], network: &State, closing: &Closing) -> Result<(), Err
     let dropped = total(|port| port.drops.values().sum());
     let (to_linux, from_linux) = (total(|port| port.to_linux), total(|port| port.from_linux));
     let fragments = total(|port| port.fragments);
-    let mut books = format!("received {received}, sent {sent}, dropped {dropped}");
+    let mut counts = format!("received {received}, sent {sent}, dropped {dropped}");
     for (name, count) in
         [("to Linux", to_linux), ("from Linux", from_linux), ("fragments", fragments)]
     {
         if count > 0 {
-            books += &format!(", {name} {count}");
+            counts += &format!(", {name} {count}");
         }
     }
     if received + from_linux + fragments != sent + to_linux + dropped || closing.leaked_buffers > 0
     {
         return Err(Error::new(
             format!(
-                "the books do not balance: {books}; {} buffers never came back",
+                "the packet accounting does not balance: {counts}; {} buffers never came back",
                 closing.leaked_buffers
             ),
             "this is a fault in Fairway or in a device's driver; please report it with the router file",
         ));
     }
-    tracing::info!("stopped: {books}; every buffer is back in its pool");
+    tracing::info!("stopped: {counts}; every buffer is back in its pool");
     Ok(())
 }

@@ -73,6 +73,8 @@ pub struct PortStatus {
     pub members: Vec<MemberStatus>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
     pub(crate) egress: aqm::Counters,
+    /// Packets that a stalled link lost after they had left the queue.
+    pub(crate) stalled: u64,
     /// When the part that `parameters` are from last had a packet.
     pub(crate) last_burst: Nanos,
 }
@@ -95,6 +97,7 @@ impl PortStatus {
             discipline,
             parameters: Parameters::default(),
             workers: 0,
+            stalled: 0,
             last_burst: Nanos::ZERO,
             up: false,
             device: DeviceCounters::default(),
@@ -121,9 +124,10 @@ impl PortStatus {
     /// Every drop reason by name, with its count. The queue's drops belong to the port that would
     /// have sent the packet, and the rest to the port that received it.
     pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + '_ {
-        let queue = aqm::DropReason::ALL
-            .iter()
-            .map(|&reason| (reason.name(), self.egress.dropped(reason).packets));
+        let queue = aqm::DropReason::ALL.iter().map(|&reason| {
+            let late = if reason == aqm::DropReason::Stalled { self.stalled } else { 0 };
+            (reason.name(), self.egress.dropped(reason).packets + late)
+        });
         queue.chain(
             DropReason::ALL.iter().map(|&reason| (reason.name(), self.drops[reason as usize])),
         )

@@ -71,10 +71,11 @@ impl<'a> Claims<'a> {
         }
     }
 
-    /// The starts and stops strictly between `from` and `to`.
+    /// The flows' starts and stops, and the links' steps, strictly between `from` and `to`.
     pub fn changes(&self, from: Nanos, to: Nanos) -> impl Iterator<Item = Nanos> {
         let all = self.scenario.flows.iter().flat_map(|flow| [Some(flow.start), flow.stop]);
-        all.flatten().filter(move |&time| from < time && time < to)
+        let steps = self.scenario.links.iter().flat_map(|link| &link.steps).map(|step| step.at);
+        all.flatten().chain(steps).filter(move |&time| from < time && time < to)
     }
 
     pub fn mean_shares(&self, from: Nanos, to: Nanos) -> Vec<f64> {
@@ -124,7 +125,7 @@ impl<'a> Claims<'a> {
         let mut rising: Vec<_> = (0..weights.len()).filter(|&flow| weights[flow] > 0.0).collect();
         rising.sort_by(|&a, &b| sated_at[b].total_cmp(&sated_at[a]));
         let mut pools: Vec<_> = (self.scenario.links.iter())
-            .map(|link| Pool { spare: link.rate.0 as f64, weight: 0.0, flows: 0 })
+            .map(|link| Pool { spare: link.mean_rate(from, to), weight: 0.0, flows: 0 })
             .collect();
         for &flow in &rising {
             for (&link, cost) in hops(flow) {

@@ -24,5 +24,6 @@ pub use outcome::{
 };
 pub use scenario::{
     Case, Changes, Encapsulation, Expectation, Flow, Kind, Link, Pattern, Scenario, Source, Spoof,
-    Tcp, Traffic, Transfers, Udp,
+    Step, Tcp, Traffic, Transfers, Udp,
 };
+pub use tcp::Scalable;

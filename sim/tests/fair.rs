@@ -32,6 +32,7 @@ fn a_thousand_flows_share_evenly_with_floods_marked_or_not() {
         let changes = format!("{smaller} duration=12s flow.*.ecn={ecn}");
         let outcome = run("fair/ten-thousand", "fair", &changes);
         assert_fair_full_and_short(&outcome, 0.98);
+        assert!(outcome.links[0].delay.delay_mean_ms < 2.0);
         assert!(group(&outcome, "flood").of_max_min.unwrap() <= 1.1);
         assert!(group(&outcome, "light").loss < 0.001);
         assert_eq!(outcome.links[0].marks > 0, ecn);
@@ -59,7 +60,7 @@ fn short_flows_finish_about_as_soon_as_with_a_queue_each() {
     let [fair, queues] = ["fair", "fq-codel"].map(|name| run("fair/short-flows", name, ""));
     for name in ["30 kB", "500 kB"] {
         let [ours, theirs] = [&fair, &queues].map(|it| group(it, name).completion_mean_ms.unwrap());
-        assert!(ours <= 1.2 * theirs, "{name}: {ours} against {theirs} ms");
+        assert!(ours <= 1.1 * theirs, "{name}: {ours} against {theirs} ms");
     }
 }
 
@@ -84,5 +85,68 @@ fn one_flow_fills_the_link_and_so_does_a_crowd() {
         let link = &run("fair/range", "fair", &changes).links[0];
         let (used, delay) = (link.utilisation, link.delay.delay_mean_ms);
         assert!(used >= 0.9 && delay < most_delay, "{changes}: {used}, {delay} ms");
+    }
+}
+
+#[test]
+fn a_household_loses_no_more_and_waits_no_longer_than_with_a_queue_each() {
+    let mean = |discipline, figure: fn(&Outcome) -> f64| {
+        let runs = (1..=3).map(|seed| run("fair/household", discipline, &format!("seed={seed}")));
+        runs.map(|outcome| figure(&outcome)).sum::<f64>() / 3.0
+    };
+    let loss = |outcome: &Outcome| outcome.links[0].loss;
+    let wait = |outcome: &Outcome| group(outcome, "call").delay.delay_p99_ms;
+    assert!(mean("fair", loss) <= 2.0 * mean("fq-codel", loss));
+    assert!(mean("fair", wait) <= mean("fq-codel", wait));
+}
+
+#[test]
+fn an_l4s_flow_hardly_waits_even_beside_a_flood_that_claims_to_be_one() {
+    for changes in ["flow.flood.rate=100kbit", ""] {
+        let outcome = run("fair/l4s", "fair", changes);
+        let l4s = group(&outcome, "l4s");
+        assert!(l4s.delay.delay_p50_ms <= 1.0 && l4s.delay.delay_p99_ms <= 3.0, "{l4s:?}");
+        assert!(l4s.loss == 0.0 && (0.8..1.2).contains(&l4s.of_max_min.unwrap()), "{l4s:?}");
+        assert!(group(&outcome, "flood").of_max_min.unwrap() < 1.1);
+    }
+    let without = run("fair/l4s", "fair", "egress.l4s=false");
+    assert!(group(&without, "l4s").delay.delay_p99_ms > 3.0);
+}
+
+#[test]
+fn the_link_is_full_half_a_second_after_an_outage_or_a_step() {
+    for (from, to) in [("10.5s", "12s"), ("15.5s", "20s"), ("22.5s", "24s")] {
+        let outcome = run("fair/steps", "fair", &format!("warm_up={from} duration={to}"));
+        let (used, loss) = (outcome.links[0].utilisation, group(&outcome, "voice").loss);
+        assert!((0.9..1.01).contains(&used) && loss <= 0.05, "from {from}: {used} and {loss}");
+    }
+}
+
+#[test]
+fn sixteen_uneven_workers_share_as_one_does() {
+    for flow in run("fair/workers", "fair", "duration=70s").flows {
+        assert!((flow.goodput_bps / flow.max_min_bps - 1.0).abs() < 0.05, "{flow:?}");
+    }
+    let [one, many] = ["link.0.workers=1", ""].map(|keys| run("fair/workers", "may", keys).jain);
+    assert!(many > one - 0.02, "{many} against {one}");
+}
+
+#[test]
+fn tcp_in_each_class_gets_its_part_against_floods_in_the_others() {
+    let classes = [(46, 0.25), (34, 0.5), (8, 0.0625), (0, 0.1875)];
+    for (own, part) in classes {
+        let flows = classes.map(|(dscp, _)| {
+            let tcp = "kind = 'cubic', count = 4, rtt = ['10ms', '40ms']";
+            let kind = if dscp == own { tcp } else { "kind = 'udp', rate = '40Mbit'" };
+            format!("{{ path = ['a', 'b'], size = 1500, dscp = {dscp}, {kind} }}")
+        });
+        let text = format!(
+            "duration = '20s'\nwarm_up = '5s'\nflow = [{}]\n\
+             link = [{{ from = 'a', to = 'b', egress = {{ rate = '40Mbit', diffserv = 'diffserv4' }} }}]",
+            flows.join(", ")
+        );
+        let scenario = Source::new("classes", text).scenario(&Changes::default()).unwrap();
+        let share = group(&sim::run(&scenario, |_| {}), "cubic").share;
+        assert!((share / part - 1.0).abs() < 0.05, "DSCP {own}: {share}");
     }
 }

@@ -12,9 +12,9 @@ fn parameter(stats: &Value, name: &str) -> f64 {
     stats["ports"][1]["discipline"][name].as_f64().unwrap()
 }
 
-/// `wait_for` checks the books at each reading, and `stop` that no buffer has leaked.
+/// `wait_for` checks the accounting at each reading, and `stop` that no buffer has leaked.
 #[test]
-fn every_discipline_keeps_its_books_under_overload() {
+fn every_discipline_accounts_for_every_packet_under_overload() {
     let frames = (0..500).map(|flow| {
         let flow_to = format!("198.18.1.1:{}", 1000 + flow % 50);
         Datagram { class: flow as u8 % 3, len: 60 + flow, ..datagram("198.18.0.1:1", &flow_to) }

@@ -1,4 +1,4 @@
-//! Starts the built router, feeds it captures and reads its books.
+//! Starts the built router, feeds it captures and reads its counts.
 
 use std::path::Path;
 use std::thread::sleep;
@@ -33,7 +33,7 @@ pub fn total(stats: &Value, pointer: &str) -> u64 {
         .sum()
 }
 
-/// Polls until `reached`, checking the books on every reading.
+/// Polls until `reached`, checking on every reading that each packet is accounted for.
 pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Value {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
@@ -57,6 +57,16 @@ pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Val
         assert!(Instant::now() < deadline, "never reached: {stats:#}\n{}", router.log());
         sleep(Duration::from_millis(20));
     }
+}
+
+/// Memory that the router has written to.
+pub fn memory_kb(router: &Router) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", router.id())).unwrap();
+    let own = status.lines().filter_map(|line| {
+        let size = line.strip_prefix("RssAnon:").or(line.strip_prefix("RssShmem:"))?;
+        Some(size.trim_end_matches("kB").trim().parse::<u64>().unwrap())
+    });
+    own.sum()
 }
 
 pub fn datagram(from: &str, to: &str) -> Datagram {

@@ -9,7 +9,7 @@ use perf::rig::{Namespace, Router};
 
 use crate::harness::FAIRWAY;
 
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+const SOCKET_TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 
 /// Two hosts, each joined by its `eth0` to `port0` or `port1` of a router.
 pub struct Network {
@@ -99,7 +99,7 @@ impl Network {
     pub fn connect(&self, to: IpAddr) -> (TcpStream, TcpStream) {
         let listener = self.hosts[1].enter(|| Ok(TcpListener::bind((to, 0))?)).unwrap();
         let connect =
-            || Ok(TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE.unwrap())?);
+            || Ok(TcpStream::connect_timeout(&listener.local_addr()?, SOCKET_TIMEOUT.unwrap())?);
         (self.hosts[0].enter(connect).unwrap(), listener.accept().unwrap().0)
     }
 
@@ -107,8 +107,8 @@ impl Network {
         let sent: Vec<_> = (0..2_000_000_u32).map(|at| (at % 251) as u8).collect();
         for to in self.host(1) {
             let (mut sender, mut receiver) = self.connect(to);
-            sender.set_write_timeout(PATIENCE).unwrap();
-            receiver.set_read_timeout(PATIENCE).unwrap();
+            sender.set_write_timeout(SOCKET_TIMEOUT).unwrap();
+            receiver.set_read_timeout(SOCKET_TIMEOUT).unwrap();
             let mut received = vec![0; sent.len()];
             std::thread::scope(|scope| {
                 scope.spawn(|| sender.write_all(&sent).unwrap());
@@ -122,7 +122,7 @@ impl Network {
         let bind = |side: usize| Ok(UdpSocket::bind((self.host(side)[family], 0))?);
         let [sender, receiver] = [0, 1].map(|side| self.hosts[side].enter(|| bind(side)).unwrap());
         sender.connect(receiver.local_addr().unwrap()).unwrap();
-        receiver.set_read_timeout(PATIENCE).unwrap();
+        receiver.set_read_timeout(SOCKET_TIMEOUT).unwrap();
         [sender, receiver]
     }
 

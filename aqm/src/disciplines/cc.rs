@@ -165,7 +165,7 @@ impl<H> Discipline<H> for Cc {
         self.law.observed(queue)
     }
 
-    fn tune(&mut self, law: &Law, _queue: &Queue<H>) {
+    fn tune(&mut self, law: &Law, _queue: &mut Queue<H>) {
         self.follow(law);
     }
 

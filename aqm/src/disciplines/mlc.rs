@@ -169,7 +169,7 @@ impl<H> Discipline<H> for Mlc {
         self.law.observed(queue)
     }
 
-    fn tune(&mut self, law: &Law, _queue: &Queue<H>) {
+    fn tune(&mut self, law: &Law, _queue: &mut Queue<H>) {
         self.follow(law);
     }
 

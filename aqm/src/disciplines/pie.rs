@@ -196,7 +196,7 @@ impl<H> Discipline<H> for Pie {
         Level(self.state.probability)
     }
 
-    fn tune(&mut self, agreed: &Level, _queue: &Queue<H>) {
+    fn tune(&mut self, agreed: &Level, _queue: &mut Queue<H>) {
         let drift = self.observed.take().map_or(0.0, |observed| observed - agreed.0);
         self.state.probability = (self.state.probability - drift).clamp(0.0, 1.0);
     }

@@ -158,7 +158,7 @@ impl<H, S: Scheme> Discipline<H> for Regulator<S> {
         Level(self.level)
     }
 
-    fn tune(&mut self, agreed: &Level, _queue: &Queue<H>) {
+    fn tune(&mut self, agreed: &Level, _queue: &mut Queue<H>) {
         let drift = self.observed.take().map_or(0.0, |observed| observed - agreed.0);
         self.level = (self.level - drift).clamp(0.0, S::MAX_LEVEL);
         self.probability = S::probability(self.level);

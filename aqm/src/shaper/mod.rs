@@ -74,6 +74,14 @@ impl Shaper {
         }
     }
 
+    /// Call when much of the backlog has been taken away, so that the link is not kept for it.
+    pub(crate) fn release<H>(&mut self, queue: &Queue<H>) {
+        if let Self::Shared(shaper) = self {
+            shaper.release(queue.backlog.bytes, queue.now);
+        }
+        self.publish(queue);
+    }
+
     /// When the next packet of a queue that is not empty is due.
     #[inline]
     pub(crate) fn next_departure<H>(&self, queue: &Queue<H>) -> Nanos {

@@ -36,7 +36,8 @@ pub(crate) struct LinkClock {
     tail: AtomicU64,
     /// The bytes before `tail` that nobody reserved.
     idle: AtomicU64,
-    /// All urgent bytes. The position slips back by these, which delays every reservation alike.
+    /// All urgent bytes, less those released. The position slips back by these, which delays every
+    /// reservation alike.
     slip: AtomicU64,
     /// Where the last urgent packet ends, before any slip.
     urgent_tail: AtomicU64,
@@ -50,7 +51,7 @@ struct Reservation {
     bytes: u64,
 }
 
-/// The clock as this part last saw it. Each of its counts but `packets` can only have grown since.
+/// The clock as this part last saw it. `tail` can only have grown since.
 #[derive(Clone, Copy, Debug, Default)]
 struct Reading {
     /// When it is too old to judge by.
@@ -116,7 +117,7 @@ impl SharedShaper {
 
     #[inline]
     fn position(&self, now: Nanos) -> u64 {
-        self.elapsed(now) - self.seen.slip
+        self.elapsed(now).wrapping_sub(self.seen.slip)
     }
 
     /// The first time at which [`elapsed`](Self::elapsed) reaches `bytes`.
@@ -148,7 +149,7 @@ impl SharedShaper {
             self.read(self.clock.tail.load(Relaxed), now);
         }
         let (seen, position) = (self.seen, self.position(now));
-        let sent = (seen.tail.min(position) + seen.slip).wrapping_sub(seen.idle);
+        let sent = seen.tail.min(position).wrapping_add(seen.slip).wrapping_sub(seen.idle);
         if seen.packets == 0 {
             return (Volume::default(), sent);
         }
@@ -228,6 +229,18 @@ impl SharedShaper {
         }
     }
 
+    /// Gives up the earliest reservations, all but `kept` bytes, and moves the position on by as
+    /// much of them as was still to come. When every part does so, the link is not left idle.
+    pub(super) fn release(&mut self, kept: u64, now: Nanos) {
+        self.lapse(self.position(now));
+        let surplus = self.reserved.saturating_sub(kept);
+        if surplus > 0 {
+            self.consume(surplus);
+            self.seen.slip = self.clock.slip.fetch_sub(surplus, Relaxed).wrapping_sub(surplus);
+        }
+        self.reserve(kept, now);
+    }
+
     /// For so many `packets` at most, of a `backlog` in bytes.
     #[inline]
     pub(super) fn allowance(&mut self, backlog: u64, packets: usize, now: Nanos) -> Option<u64> {
@@ -255,7 +268,7 @@ impl SharedShaper {
             let earliest = self.elapsed(now) - self.urgent_credit;
             self.clock.urgent_tail.fetch_max(earliest, Relaxed);
             self.seen.urgent_tail = self.clock.urgent_tail.fetch_add(urgent, Relaxed) + urgent;
-            self.seen.slip = self.clock.slip.fetch_add(urgent, Relaxed) + urgent;
+            self.seen.slip = self.clock.slip.fetch_add(urgent, Relaxed).wrapping_add(urgent);
         }
         if bytes > urgent {
             // Only a full ring of reservations can have left these bytes without one.
@@ -278,7 +291,8 @@ impl SharedShaper {
 
     #[inline]
     pub(super) fn next_departure(&self, is_urgent: bool) -> Nanos {
-        let head = self.reservations.front().map_or(0, |head| head.start + self.seen.slip);
+        let head =
+            self.reservations.front().map_or(0, |head| head.start.wrapping_add(self.seen.slip));
         self.time_of(if is_urgent { self.seen.urgent_tail } else { head })
     }
 

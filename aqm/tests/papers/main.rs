@@ -82,7 +82,7 @@ fn a_bad_key_is_named() {
 
 /// The shared property tests run each discipline's defaults. These are the other paths.
 #[test]
-fn every_variant_keeps_its_books_through_bursts_and_reloads() {
+fn every_variant_accounts_for_every_packet_through_bursts_and_reloads() {
     let variants = [
         ("choke", "min = 0, weight = 0.001"),
         ("choke", "min = 0, weight = 0.001, candidates = 2"),

@@ -8,7 +8,7 @@ use toml::{Table, Value};
 /// The value that takes a key out. An empty one is refused, since a script's unset variable gives it.
 const DEFAULT: &str = "default";
 /// A discipline's table, and a key in it.
-const MOST_STEPS: usize = 2;
+const MAX_STEPS: usize = 2;
 
 /// The settings that `assignments` make of `written`, if `check` passes them, and their table.
 pub(super) fn all(
@@ -32,7 +32,7 @@ fn assign(mut table: &mut Table, assignment: &str) -> Result<(), Error> {
     let (key, text) = assignment.split_once('=').ok_or_else(malformed)?;
     let (key, text) = (key.trim(), text.trim());
     let steps: Vec<_> = key.strip_prefix("egress.").unwrap_or(key).split('.').collect();
-    if text.is_empty() || steps.len() > MOST_STEPS || steps.contains(&"") {
+    if text.is_empty() || steps.len() > MAX_STEPS || steps.contains(&"") {
         return Err(malformed());
     }
     let (last, parents) = steps.split_last().ok_or_else(malformed)?;

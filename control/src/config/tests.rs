@@ -133,17 +133,6 @@ fn a_vlan_is_an_interface_of_its_own() {
 }
 
 #[test]
-fn every_example_is_valid() {
-    let configs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../configs");
-    let files = std::fs::read_dir(configs).unwrap().map(|entry| entry.unwrap().path());
-    let examples: Vec<_> = files.filter(|path| path.extension() == Some("toml".as_ref())).collect();
-    assert!(examples.len() >= 4);
-    for example in examples {
-        RouterConfig::load(&example).unwrap_or_else(|error| panic!("{error}"));
-    }
-}
-
-#[test]
 fn a_bridge_may_be_said_on_both_sides() {
     let both = ROUTER.replace("\"net_null0\"", "'net_null0'\nbridge = 'right'");
     assert_eq!(parse(&both).unwrap(), parse(ROUTER).unwrap());

@@ -13,7 +13,7 @@ use crate::Verdict;
 use crate::stats::Stats;
 use crate::watch::{Capture, Snapshot};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What follows the reply.
 type Rest = BufReader<UnixStream>;
@@ -69,7 +69,7 @@ impl Client {
 
     fn exchange<T: DeserializeOwned>(&self, request: &Request) -> io::Result<(Reply<T>, Rest)> {
         let mut stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         stream.write_all(format!("{}\n", serde_json::json!(request)).as_bytes())?;
         let (mut rest, mut line) = (BufReader::with_capacity(1 << 16, stream), Vec::new());
         rest.read_until(b'\n', &mut line)?;

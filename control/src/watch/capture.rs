@@ -16,7 +16,7 @@ use super::observer::Attached;
 use crate::socket::Answer;
 
 const RING_BYTES: usize = 32 << 20;
-const MOST_SLOTS: usize = 65_536;
+const MAX_SLOTS: usize = 65_536;
 /// Ethernet's header, with room for tags and labels.
 const BEYOND_MTU: usize = 64;
 const PAUSE: Duration = Duration::from_millis(5);
@@ -36,7 +36,7 @@ impl Observer {
         })?;
         let subject = if dropped { Subject::Dropped } else { Subject::Sent };
         let snap = snap.clamp(1, self.largest_mtu + BEYOND_MTU);
-        let probe = Probe::new(index, subject, snap, MOST_SLOTS.min(RING_BYTES / snap));
+        let probe = Probe::new(index, subject, snap, MAX_SLOTS.min(RING_BYTES / snap));
         let probe = self.attach(probe)?;
         Ok(Answer::Stream(Box::new(move |client| stream(&probe, client))))
     }

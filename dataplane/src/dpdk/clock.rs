@@ -68,8 +68,13 @@ fn raw_time() -> Duration {
 
 #[inline]
 fn cycles() -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    use std::arch::x86_64::_rdtsc as read;
+
+    #[cfg(not(target_arch = "x86_64"))]
+    use dpdk_sys::fw_cycles as read;
     // SAFETY: one instruction, with no operands. It needs no EAL.
-    unsafe { dpdk_sys::fw_cycles() }
+    unsafe { read() }
 }
 
 #[cfg(test)]

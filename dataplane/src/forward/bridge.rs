@@ -7,7 +7,7 @@ use super::{Class, Forwarder, InterfaceState, MIN_VECTOR, Verdicts};
 use crate::DropReason;
 use crate::dpdk::{BURST, Mbuf};
 use crate::ids::PortId;
-use crate::wire::columns::Columns;
+use crate::wire::columns::{Columns, LEAD};
 use crate::wire::ethernet;
 use crate::wire::flow::FlowHasher;
 
@@ -82,23 +82,25 @@ fn pass(
 ) -> u64 {
     let Burst { handles, flows, lens, classes, .. } = burst;
     let count = handles.len().min(BURST);
-    columns.read::<false>(
-        width,
-        count,
-        classes,
-        #[inline(always)]
-        |lane| {
-            let (mbuf, frame) = (&handles[lane], handles[lane].bytes());
-            lens[lane % BURST] = mbuf.len() as u16;
-            let (ethertype, start) = ethernet::payload(frame)?;
-            let packet = frame.get(start..)?;
-            // A PPPoE header counts as payload.
-            let fits = packet.len() + ethernet::PPPOE_OVERHEAD <= mtu
-                || ethernet::skip_tags(frame)
-                    .is_some_and(|(_, tagged)| frame.len() <= mtu + tagged);
-            (fits && !mbuf.is_chained()).then_some((ethertype, packet))
-        },
-    );
+    for (lane, mbuf) in handles[..count].iter().enumerate() {
+        let frame = mbuf.bytes();
+        lens[lane] = mbuf.len() as u16;
+        if let Some((ethertype, start)) = ethernet::payload(frame)
+            && let Some(row) = frame.get(start - LEAD..).and_then(<[u8]>::first_chunk)
+            && !mbuf.is_chained()
+            && ethernet::fits(frame, mtu)
+        {
+            columns.load(lane, row);
+            columns.set_type(lane, ethertype);
+        } else {
+            columns.skip(lane);
+        }
+    }
+    let packet = |lane: usize| {
+        let frame = handles[lane].bytes();
+        frame.get(ethernet::payload(frame)?.1..)
+    };
+    columns.check::<false>(width, count, lens, classes, packet);
     columns.hash(hasher, flows);
-    width.mask(&columns.plain_len.map(|len| len == 0)) & first_lanes(count)
+    first_lanes(count) & !(columns.v4 | columns.v6)
 }

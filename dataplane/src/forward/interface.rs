@@ -31,8 +31,7 @@ impl InterfaceState {
     /// Whether the frame's payload, behind any VLAN tags, is within the MTU.
     #[inline(always)]
     pub(crate) fn fits(&self, frame: &[u8]) -> bool {
-        frame.len() <= self.mtu + HEADER_LEN
-            || ethernet::skip_tags(frame).is_some_and(|(_, start)| frame.len() <= self.mtu + start)
+        ethernet::fits(frame, self.mtu)
     }
 
     /// Whether a frame is sent to one of its unicast MACs.

@@ -22,7 +22,7 @@ pub(crate) use self::fragment::{Fragment, MAX_FRAGMENTS};
 pub(crate) use self::interface::InterfaceState;
 use crate::dpdk::{BURST, Mbuf, Pool};
 use crate::ids::{InterfaceId, PortId};
-use crate::table::Routes;
+use crate::table::{Hop, Routes};
 use crate::wire::columns::Columns;
 use crate::wire::flow::FlowHasher;
 use crate::{DropReason, Interface, Plan};
@@ -61,8 +61,8 @@ pub(crate) struct Verdicts {
     pub(crate) bytes: u64,
     width: Width,
     columns: Columns,
-    /// The number of each plain packet's hop.
-    hops: [u32; BURST],
+    /// Each plain packet's hop.
+    hops: [Hop; BURST],
 }
 
 impl Verdicts {
@@ -76,7 +76,7 @@ impl Verdicts {
             bytes: 0,
             width: Width::best(),
             columns: Columns::new(),
-            hops: [0; _],
+            hops: [Hop::default(); _],
         })
     }
 

@@ -82,9 +82,10 @@ impl Dataplane {
         Ok(changes_rate)
     }
 
-    /// Sets whether a port's packets stay in its queue, instead of going to its device.
+    /// Sets whether a port's packets stay in its queue, instead of going to its device. If that
+    /// lasts as long as the queue's limit, they are dropped.
     pub fn hold(&self, port: usize, is_held: bool) -> Result<(), Error> {
-        self.visit_tx_stages(port, is_held, |is_held, stage, _| stage.is_held = *is_held)
+        self.visit_tx_stages(port, is_held, |is_held, stage, _| stage.hold(*is_held))
     }
 
     /// Has each worker with a TX queue on `port` run `function` on its stage.

@@ -139,7 +139,8 @@ fn port_setup(
     let named = drivers::named_rx_queues(&port.device).map(|queues| queues as u16);
     let rx_queues = device.rx_queues(named.unwrap_or(if device.has_rss() { workers } else { 1 }));
     // The queues of most virtual devices come in pairs, as those of af_xdp, tap and ring do.
-    let tx_queues = if device.is_nic { workers } else { rx_queues };
+    let is_paired = !device.is_nic && !port.device.is_virtual("pcap");
+    let tx_queues = if is_paired { rx_queues } else { workers };
     Ok(PortSetup {
         rx_queues,
         tx_queues: tx_queues.min(device.max_tx_queues),

@@ -77,12 +77,6 @@ impl Hop {
         (self.0 >> TAG_SHIFT) as usize
     }
 
-    /// The MAC in its low six bytes.
-    #[inline(always)]
-    pub(crate) fn word(self) -> u64 {
-        self.0
-    }
-
     #[inline(always)]
     pub(crate) fn mac(self) -> Mac {
         let [mac @ .., _, _] = self.0.to_le_bytes();

@@ -15,8 +15,8 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-pub(crate) use self::hops::Hops;
 pub use self::hops::{Action, Gateway};
+pub(crate) use self::hops::{Hop, Hops};
 use self::trie::Leaf;
 pub(crate) use self::trie::Trie;
 use crate::{Dataplane, Error, Mac};

@@ -13,8 +13,10 @@ use super::{ethernet, field, ipv4, ipv6};
 use crate::dpdk::BURST;
 
 const WORDS: usize = 8;
-const ROW: usize = 4 * WORDS;
-/// IPv6 has a second row, which ends with the ports.
+pub(crate) const ROW: usize = 4 * WORDS;
+/// A row starts this far before the IP header. It then has the ethertype, and ends with IPv4's ports.
+pub(crate) const LEAD: usize = 8;
+/// Where in an IPv6 header its second row starts, which ends with the ports.
 const SECOND_ROW: usize = ipv6::HEADER_LEN + 4 - ROW;
 /// The widest vector's lanes. Loops run in whole vectors, over stale packets at the end.
 const VECTOR: usize = 16;
@@ -48,16 +50,11 @@ impl Words {
 pub(crate) struct Columns {
     first: Words,
     second: Words,
-    /// Each packet's length above its ethertype, or zero if it was not loaded.
-    kinds: [u32; BURST],
-    /// A plain packet's length, with the link's padding, and zero for any other.
-    pub(crate) plain_len: [u32; BURST],
-    /// Zero unless it is plain IPv4.
+    /// Zero unless it looks like plain IPv4.
     pub(crate) destination_v4: [[u8; 4]; BURST],
-    /// The word with the TTL or the hop limit, as it is to leave, and where that is in the header.
+    /// The word with the TTL or the hop limit, as it is to leave.
     pub(crate) hop_word: [u32; BURST],
-    pub(crate) hop_word_at: [u8; BURST],
-    /// The lanes of each version, plain or not.
+    /// The lanes with a plain packet of each version.
     pub(crate) v4: u64,
     pub(crate) v6: u64,
     /// The lanes in whole vectors that the burst fills.
@@ -65,61 +62,72 @@ pub(crate) struct Columns {
 }
 
 impl Columns {
+    /// Where [`hop_word`](Self::hop_word) is in a header of each version.
+    pub(crate) const HOP_WORD_V4: usize = 8;
+    pub(crate) const HOP_WORD_V6: usize = 4;
+
     pub(crate) fn new() -> Self {
         let words = || Words { rows: [[0; _]; _], columns: [[0; _]; _] };
+        let (first, second) = (words(), words());
         Self {
-            first: words(),
-            second: words(),
-            kinds: [0; _],
-            plain_len: [0; _],
+            first,
+            second,
             destination_v4: [[0; _]; _],
             hop_word: [0; _],
-            hop_word_at: [0; _],
             v4: 0,
             v6: 0,
             count: 0,
         }
     }
 
-    /// Reads and checks a burst of `count`. `packet` gives a lane's ethertype and what follows it.
+    /// Takes a packet's `row`, which starts [`LEAD`] bytes before its IP header.
     #[inline(always)]
-    pub(crate) fn read<'a, const ROUTED: bool>(
+    pub(crate) fn load(&mut self, lane: usize, row: &[u8; ROW]) {
+        self.first.load(lane % BURST, row);
+    }
+
+    /// Names the type of a packet that has been loaded, where the bytes before it do not.
+    #[inline(always)]
+    pub(crate) fn set_type(&mut self, lane: usize, ethertype: u16) {
+        self.first.rows[lane % BURST][1] = u32::from(ethertype.swap_bytes()) << 16;
+    }
+
+    /// Leaves a lane out.
+    #[inline(always)]
+    pub(crate) fn skip(&mut self, lane: usize) {
+        self.set_type(lane, 0);
+    }
+
+    /// Finds the plain packets among the `count` lanes that were loaded or skipped. Those that are
+    /// `ROUTED` have no tag, and `lens` has their frames' lengths. `packet` gives a lane's IP packet.
+    #[inline(always)]
+    pub(crate) fn check<'a, const ROUTED: bool>(
         &mut self,
         width: Width,
         count: usize,
+        lens: &[u16; BURST],
         classes: &mut [u8; BURST],
-        mut packet: impl FnMut(usize) -> Option<(u16, &'a [u8])>,
+        packet: impl Fn(usize) -> Option<&'a [u8]>,
     ) {
-        let count = count.min(BURST);
-        for lane in 0..count {
-            self.kinds[lane] = 0;
-            if let Some((ethertype, packet)) = packet(lane)
-                && let Some(row) = packet.first_chunk()
-            {
-                self.first.load(lane, row);
-                self.kinds[lane] = (packet.len() as u32) << 16 | u32::from(ethertype);
-            }
-        }
-        let of_type = |ethertype| width.mask(&self.kinds.map(|kind| kind as u16 == ethertype));
-        self.v4 = of_type(ethernet::IPV4) & first_lanes(count);
-        self.v6 = of_type(ethernet::IPV6) & first_lanes(count);
         self.count = count.next_multiple_of(VECTOR);
         self.first.transpose(width, self.whole());
-        if self.v4 == 0 {
-            self.plain_len = [0; _];
-        } else {
-            self.check_v4::<ROUTED>(classes);
+        let of_type = |ethertype: u16| {
+            let wanted = u32::from(ethertype.swap_bytes());
+            width.mask(&self.first.columns[1].map(|word| word >> 16 == wanted)) & first_lanes(count)
+        };
+        (self.v4, self.v6) = (of_type(ethernet::IPV4), of_type(ethernet::IPV6));
+        if self.v4 != 0 {
+            self.v4 &= width.mask(&self.check_v4::<ROUTED>(lens, classes));
         }
         if self.v6 != 0 {
             for lane in lanes(self.v6) {
-                if let Some(row) =
-                    packet(lane).and_then(|(_, packet)| packet[SECOND_ROW..].first_chunk())
-                {
-                    self.second.load(lane, row);
+                match packet(lane).and_then(|packet| packet.get(SECOND_ROW..)?.first_chunk()) {
+                    Some(row) => self.second.load(lane, row),
+                    None => self.v6 &= !(1 << lane),
                 }
             }
             self.second.transpose(width, self.whole());
-            self.check_v6::<ROUTED>(classes);
+            self.v6 &= width.mask(&self.check_v6::<ROUTED>(lens, classes));
         }
     }
 
@@ -129,60 +137,70 @@ impl Columns {
     }
 
     #[inline(always)]
-    fn check_v4<const ROUTED: bool>(&mut self, classes: &mut [u8; BURST]) {
+    fn is_v6(&self, lane: usize) -> bool {
+        self.first.columns[1][lane] >> 16 == u32::from(ethernet::IPV6.swap_bytes())
+    }
+
+    #[inline(always)]
+    fn check_v4<const ROUTED: bool>(
+        &mut self,
+        lens: &[u16; BURST],
+        classes: &mut [u8; BURST],
+    ) -> [bool; BURST] {
+        let mut plain = [false; BURST];
         for lane in 0..self.whole() {
             let word = |at: usize| self.first.columns[at][lane];
-            let (first, second, third) = (word(0), word(1), word(2));
-            let (source, destination, ports) = (word(3), word(4), word(5));
-            let (kind, len) = (self.kinds[lane] & 0xffff, self.kinds[lane] >> 16);
-            let mut plain = (kind == u32::from(ethernet::IPV4))
-                & (first & 0xff == u32::from(ipv4::PLAIN))
-                & (second >> 16 & u32::from(ipv4::MORE_FRAGMENTS_OR_OFFSET.swap_bytes()) == 0)
+            let (first, second, third) = (word(2), word(3), word(4));
+            let (source, destination, ports) = (word(5), word(6), word(7));
+            let mut is_plain = (first & 0xff == u32::from(ipv4::PLAIN))
+                & (second & u32::from(ipv4::MORE_FRAGMENTS_OR_OFFSET.swap_bytes()) << 16 == 0)
                 & !needs_parsing(third >> 8 & 0xff, ports);
             if ROUTED {
                 let total_len = (first >> 24 | first >> 8 & 0xff00) as i32;
                 let halves = |word: u32| (word & 0xffff) + (word >> 16);
                 let addresses = halves(source) + halves(destination);
                 let sum = halves(first) + halves(second) + halves(third) + addresses;
-                plain &= (halves(sum) == 0xffff)
+                is_plain &= (halves(sum) == 0xffff)
                     & (total_len >= ipv4::HEADER_LEN as i32)
-                    & (total_len <= len as i32)
+                    & (total_len + ethernet::HEADER_LEN as i32 <= i32::from(lens[lane]))
                     & (third & 0xfe != 0)
                     & !ipv4::is_martian(source & 0xff);
-                self.destination_v4[lane] = (if plain { destination } else { 0 }).to_le_bytes();
+                // Any other bytes would be looked up all over the table, and push it out of the cache.
+                self.destination_v4[lane] = (if is_plain { destination } else { 0 }).to_le_bytes();
                 self.hop_word[lane] = ipv4::after_a_hop(third);
-                self.hop_word_at[lane] = 8;
             }
-            self.plain_len[lane] = if plain { len } else { 0 };
-            classes[lane] = (first >> 8) as u8;
+            (plain[lane], classes[lane]) = (is_plain, (first >> 8) as u8);
         }
+        plain
     }
 
     #[inline(always)]
-    fn check_v6<const ROUTED: bool>(&mut self, classes: &mut [u8; BURST]) {
+    fn check_v6<const ROUTED: bool>(
+        &mut self,
+        lens: &[u16; BURST],
+        classes: &mut [u8; BURST],
+    ) -> [bool; BURST] {
+        let mut plain = [false; BURST];
         for lane in 0..self.whole() {
             let word = |at: usize| self.first.columns[at][lane];
-            let (first, second, source) = (word(0), word(1), word(2));
-            let (kind, len) = (self.kinds[lane] & 0xffff, self.kinds[lane] >> 16);
+            let (first, second, source, is_v6) = (word(2), word(3), word(4), self.is_v6(lane));
             let next = second >> 16 & 0xff;
-            let mut plain = (kind == u32::from(ethernet::IPV6))
-                & (first & 0xf0 == 0x60)
-                & (len as i32 >= (SECOND_ROW + ROW) as i32)
+            let mut is_plain = (first & 0xf0 == 0x60)
                 & ((next == u32::from(TCP)) | (next == u32::from(UDP)))
                 & !needs_parsing(next, self.second.columns[7][lane]);
             if ROUTED {
+                const HEADERS: u32 = (ethernet::HEADER_LEN + ipv6::HEADER_LEN) as u32;
                 let swapped = |word: u32| word << 8 & 0xff00 | word >> 8 & 0xff;
-                plain &= ((swapped(second) + ipv6::HEADER_LEN as u32) as i32 <= len as i32)
+                is_plain &= ((swapped(second) + HEADERS) as i32 <= i32::from(lens[lane]))
                     & (second >> 25 != 0)
                     & !ipv6::is_martian(swapped(source));
                 let hop_word = second.wrapping_sub(1 << 24);
-                self.hop_word[lane] = if plain { hop_word } else { self.hop_word[lane] };
-                self.hop_word_at[lane] = if plain { 4 } else { self.hop_word_at[lane] };
+                self.hop_word[lane] = if is_v6 { hop_word } else { self.hop_word[lane] };
             }
-            self.plain_len[lane] |= if plain { len } else { 0 };
             let class = (first << 4 | first >> 12 & 0xf) as u8;
-            classes[lane] = if plain { class } else { classes[lane] };
+            (plain[lane], classes[lane]) = (is_plain, if is_v6 { class } else { classes[lane] });
         }
+        plain
     }
 
     #[inline(always)]
@@ -197,27 +215,26 @@ impl Columns {
         let (first, second) = (&self.first.columns, &self.second.columns);
         if self.v4 != 0 {
             for lane in 0..self.whole() {
-                let protocol = first[2][lane] >> 8 & 0xff;
-                let ports = if protocol == u32::from(ICMP) { 0 } else { first[5][lane] };
-                flows[lane] = hasher.ipv4_words([first[3][lane], first[4][lane], ports, protocol]);
+                let protocol = first[4][lane] >> 8 & 0xff;
+                let ports = if protocol == u32::from(ICMP) { 0 } else { first[7][lane] };
+                flows[lane] = hasher.ipv4_words([first[5][lane], first[6][lane], ports, protocol]);
             }
         }
         if self.v6 != 0 {
             for lane in 0..self.whole() {
                 let flow = hasher.ipv6_words([
-                    first[2][lane],
-                    first[3][lane],
                     first[4][lane],
                     first[5][lane],
+                    first[6][lane],
+                    first[7][lane],
                     second[3][lane],
                     second[4][lane],
                     second[5][lane],
                     second[6][lane],
                     second[7][lane],
-                    first[1][lane] >> 16 & 0xff,
+                    first[3][lane] >> 16 & 0xff,
                 ]);
-                let is_v6 = self.kinds[lane] & 0xffff == u32::from(ethernet::IPV6);
-                flows[lane] = if is_v6 { flow } else { flows[lane] };
+                flows[lane] = if self.is_v6(lane) { flow } else { flows[lane] };
             }
         }
     }
@@ -260,7 +277,7 @@ mod tests {
         Ip::of_type(ethernet::ethertype(frame)?, bytes).filter(|packet| match packet {
             Ip::V4(packet) => {
                 let passes = packet.check().is_ok() && packet.ttl() > 1;
-                bytes.len() >= ROW
+                bytes.len() >= ROW - LEAD
                     && bytes[0] == ipv4::PLAIN
                     && !packet.is_fragment()
                     && !packet.transport().needs_parsing()
@@ -283,11 +300,16 @@ mod tests {
 
         #[inline(always)]
         fn run(self, width: Width) -> Self::Output {
-            let (mut flows, mut classes) = ([0; _], [0; _]);
-            let packet = |lane: usize| {
-                Some((ethernet::ethertype(&self.1[lane])?, &self.1[lane][HEADER_LEN..]))
-            };
-            self.0.read::<ROUTED>(width, self.1.len(), &mut classes, packet);
+            let (mut flows, mut classes, mut lens) = ([0; _], [0; _], [0; _]);
+            for (lane, frame) in self.1.iter().enumerate() {
+                lens[lane] = frame.len() as u16;
+                match frame[HEADER_LEN - LEAD..].first_chunk() {
+                    Some(row) => self.0.load(lane, row),
+                    None => self.0.skip(lane),
+                }
+            }
+            let packet = |lane: usize| Some(&self.1[lane][HEADER_LEN..]);
+            self.0.check::<ROUTED>(width, self.1.len(), &lens, &mut classes, packet);
             self.0.hash(self.2, &mut flows);
             (flows, classes)
         }
@@ -298,15 +320,19 @@ mod tests {
         let (flows, classes) = width.run(Read::<ROUTED>(columns, frames, &hasher));
         for (lane, frame) in frames.iter().enumerate() {
             let packet = plain(frame, ROUTED);
-            assert_eq!(columns.plain_len[lane] as usize, packet.map_or(0, |_| frame.len() - 14));
+            let found = [columns.v4, columns.v6].map(|lanes| lanes >> lane & 1 == 1);
+            assert_eq!(
+                found,
+                [matches!(packet, Some(Ip::V4(_))), matches!(packet, Some(Ip::V6(_)))]
+            );
             let Some(packet) = packet else { continue };
             assert_eq!((flows[lane], classes[lane]), hasher.frame(frame));
             if !ROUTED {
                 continue;
             }
             let (mut sent, mut expected) = (frame[14..].to_vec(), frame[14..].to_vec());
-            sent[columns.hop_word_at[lane].into()..][..4]
-                .copy_from_slice(&columns.hop_word[lane].to_le_bytes());
+            let at = if found[0] { Columns::HOP_WORD_V4 } else { Columns::HOP_WORD_V6 };
+            sent[at..][..4].copy_from_slice(&columns.hop_word[lane].to_le_bytes());
             match packet {
                 Ip::V4(packet) => {
                     assert_eq!(columns.destination_v4[lane], packet.destination());

@@ -20,8 +20,6 @@ pub(super) const MPLS: [u16; 2] = [0x8847, 0x8848];
 const PPPOE_SESSION: u16 = 0x8864;
 
 const PPPOE_LEN: usize = 6;
-/// With PPP's protocol number.
-pub(crate) const PPPOE_OVERHEAD: usize = PPPOE_LEN + 2;
 const PPP_IPV4: u16 = 0x0021;
 const PPP_IPV6: u16 = 0x0057;
 pub(super) const LABEL_LEN: usize = 4;
@@ -70,6 +68,13 @@ pub(crate) fn skip_tags(frame: &[u8]) -> Option<(u16, usize)> {
     Some((kind, start))
 }
 
+/// Whether a frame's payload, behind any VLAN tags, is within `mtu`.
+#[inline(always)]
+pub(crate) fn fits(frame: &[u8], mtu: usize) -> bool {
+    frame.len() <= mtu + HEADER_LEN
+        || skip_tags(frame).is_some_and(|(_, start)| frame.len() <= mtu + start)
+}
+
 /// Where a frame's IP header should be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Network {
@@ -92,7 +97,7 @@ pub(crate) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
         PPP_IPV6 => IPV6,
         _ => return None,
     };
-    Some((ethertype, start + PPPOE_OVERHEAD))
+    Some((ethertype, start + PPPOE_LEN + 2))
 }
 
 /// Looks for IP behind VLAN tags, PPPoE and MPLS.

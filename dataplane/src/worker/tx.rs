@@ -36,7 +36,7 @@ enum Handover {
 pub(crate) struct TxStage {
     pub(crate) egress: Egress<Mbuf>,
     /// Whether packets stay in the queue for now.
-    pub(crate) is_held: bool,
+    is_held: bool,
     handover: Handover,
     /// All the port's stages have the same.
     is_clearing: Arc<AtomicBool>,
@@ -51,6 +51,8 @@ pub(crate) struct TxStage {
     dequeued_bytes: u64,
     /// Those that found the link free, and are not in `delay_us`.
     bypassed_packets: u64,
+    /// Those that were dropped after they had left the queue, since the link had stalled.
+    stalled_packets: u64,
     delay_us: Histogram<u64>,
     last_burst: Nanos,
     random: fastrand::Rng,
@@ -72,6 +74,7 @@ impl TxStage {
             dequeued_packets: 0,
             dequeued_bytes: 0,
             bypassed_packets: 0,
+            stalled_packets: 0,
             delay_us: delay_histogram(),
             last_burst: Nanos::ZERO,
             random: fastrand::Rng::with_seed(0),
@@ -195,6 +198,9 @@ impl TxStage {
     /// Sends one burst of what is due. Returns how many packets the device took.
     #[inline]
     pub(super) fn transmit(&mut self, now: Nanos) -> usize {
+        if self.is_held {
+            return self.note_blocked(now);
+        }
         if self.due.is_empty() {
             if !self.may_send() || self.egress.next_departure().is_none_or(|due| due > now) {
                 return 0;
@@ -208,7 +214,38 @@ impl TxStage {
         }
         let offered = self.due.len();
         self.device.send(&mut self.due);
+        if offered > 0 && self.due.len() == offered {
+            return self.note_blocked(now);
+        }
+        self.egress.note_progress();
         offered - self.due.len()
+    }
+
+    /// Returns that nothing was sent.
+    #[cold]
+    fn note_blocked(&mut self, now: Nanos) -> usize {
+        if self.egress.note_blocked(now) {
+            // A device that has stopped is offered one packet, which shows when it goes again.
+            self.stalled_packets += self.drop_due(usize::from(!self.is_held));
+            self.free_dropped(now);
+        }
+        0
+    }
+
+    /// Drops all but `kept` of the packets that are due, and returns how many that was.
+    fn drop_due(&mut self, kept: usize) -> u64 {
+        let dropped = self.due.drain(kept.min(self.due.len())..);
+        let count = dropped.len() as u64;
+        self.dequeued_packets -= count;
+        self.dequeued_bytes -= dropped.map(|mbuf| mbuf.len() as u64).sum::<u64>();
+        count
+    }
+
+    /// Sets whether packets stay in the queue.
+    pub(crate) fn hold(&mut self, is_held: bool) {
+        if mem::replace(&mut self.is_held, is_held) && !is_held {
+            self.egress.note_progress();
+        }
     }
 
     #[inline(never)]
@@ -233,7 +270,7 @@ impl TxStage {
         let (mut bytes, mut changes) = (0, 0);
         for packet in departed {
             bytes += u64::from(packet.len);
-            changes |= packet.label | packet.ecn as u16 & Ecn::Marked as u16;
+            changes |= packet.label | u16::from(packet.ecn == Ecn::Marked);
         }
         if changes != 0 {
             self.due
@@ -264,9 +301,7 @@ impl TxStage {
 
     /// Drops everything that waits. Returns how many packets that was.
     pub(super) fn abandon(&mut self) -> usize {
-        let mut abandoned = self.due.len();
-        self.dequeued_packets -= self.due.len() as u64;
-        self.dequeued_bytes -= self.due.drain(..).map(|mbuf| mbuf.len() as u64).sum::<u64>();
+        let mut abandoned = self.drop_due(0) as usize;
         self.egress.flush(|_| abandoned += 1);
         abandoned
     }
@@ -281,6 +316,7 @@ impl TxStage {
         status.queued_bytes +=
             backlog.bytes + due().map(|len| u64::from(link.charge(len))).sum::<u64>();
         status.egress = status.egress.and(self.egress.counters());
+        status.stalled += self.stalled_packets;
         status.marks = status.egress.marks;
         // It cannot fail or allocate: both have the same bounds.
         let _ = status.delay_us.add(&self.delay_us);

@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use aqm::{Ecn, Nanos, Packet};
+use aqm::{Nanos, Packet};
+use fastrand::Rng;
 
 use super::Event;
 use super::network::Network;
@@ -24,7 +25,7 @@ struct Socket {
     /// Tells this connection from all others.
     ports: u32,
     size: u16,
-    ecn: Ecn,
+    class: u8,
     /// When a short connection opened, until it finishes.
     opened: Option<Nanos>,
 }
@@ -37,6 +38,8 @@ pub(super) struct Hosts<'a> {
     connections: u32,
     pacers: Vec<Pacer>,
     outbox: Vec<Segment>,
+    /// Apart from the network's, so that every discipline meets the same traffic for a seed.
+    rng: Rng,
 }
 
 impl<'a> Hosts<'a> {
@@ -56,8 +59,9 @@ impl<'a> Hosts<'a> {
             };
             network.calendar.add(first, Event::Send { flow: index as u32 });
         }
+        let rng = Rng::with_seed(scenario.seed.rotate_left(32) ^ 1);
         let (sockets, free, outbox) = Default::default();
-        Self { scenario, sockets, free, connections: 0, pacers, outbox }
+        Self { scenario, sockets, free, connections: 0, pacers, outbox, rng }
     }
 
     pub fn send(&mut self, flow: u32, now: Nanos, network: &mut Network<'_>) {
@@ -90,9 +94,9 @@ impl<'a> Hosts<'a> {
         let ports = if udp.spoof.is_some() { pacer.sent } else { 0 };
         let cargo =
             Cargo { flow, socket: 0, ports, segment: Segment::default(), waited: 0, hop: 0 };
-        let size = udp::size(settings, udp, &mut network.rng);
-        network.offer(Packet::new(cargo, 0, size, ecn(settings.ecn)), now);
-        pacer.next(settings, udp, &mut network.rng)
+        let size = udp::size(settings, udp, &mut self.rng);
+        network.offer(Packet::of_class(cargo, 0, size, settings.traffic_class()), now);
+        pacer.next(settings, udp, &mut self.rng)
     }
 
     /// Returns when the next one is due.
@@ -105,13 +109,13 @@ impl<'a> Hosts<'a> {
         network: &mut Network<'_>,
     ) -> Nanos {
         let settings = &self.scenario.flows[flow as usize];
-        let bytes = short.size(&mut network.rng);
+        let bytes = short.size(&mut self.rng);
         let packets = (bytes / f64::from(settings.size)).ceil() as u32;
         network.groups[settings.group].transfers_started += 1;
         if self.sockets.len() - self.free.len() < MAX_SOCKETS {
             self.open(flow, tcp, Some(packets), now, network);
         }
-        now + short.gap(&mut network.rng)
+        now + short.gap(&mut self.rng)
     }
 
     fn open(
@@ -125,12 +129,12 @@ impl<'a> Hosts<'a> {
         let settings = &self.scenario.flows[flow as usize];
         self.connections += 1;
         let mut socket = Socket {
-            connection: Connection::new(settings.kind, tcp, packets),
+            connection: Connection::new(settings, tcp, packets),
             alarm: NEVER,
             flow,
             ports: self.connections,
             size: settings.size,
-            ecn: ecn(settings.ecn),
+            class: settings.traffic_class(),
             opened: packets.map(|_| now),
         };
         socket.connection.open(now, &mut self.outbox);
@@ -192,20 +196,16 @@ impl<'a> Hosts<'a> {
         let (flow, ports) = (socket.flow, socket.ports);
         for mut segment in self.outbox.drain(..) {
             segment.connection = ports as u16;
-            let (size, ecn) = match segment.seq {
-                0 => (SYN_BYTES, Ecn::NotCapable),
-                _ => (socket.size, socket.ecn),
+            let (size, class) = match segment.seq {
+                0 => (SYN_BYTES, socket.class & !0b11),
+                _ => (socket.size, socket.class),
             };
             let cargo = Cargo { flow, socket: index, ports, segment, waited: 0, hop: 0 };
-            network.offer(Packet::new(cargo, 0, size, ecn), now);
+            network.offer(Packet::of_class(cargo, 0, size, class), now);
         }
         if let Some(deadline) = socket.connection.deadline().filter(|&time| time < socket.alarm) {
             socket.alarm = deadline;
             network.calendar.add(deadline, Event::Timer { socket: index });
         }
     }
-}
-
-fn ecn(capable: bool) -> Ecn {
-    if capable { Ecn::Capable } else { Ecn::NotCapable }
 }

@@ -30,6 +30,8 @@ enum Event {
     Hop { link: u32 },
     /// This link's departures cannot be put off any longer.
     Wake { link: u32 },
+    /// This link takes this one of its steps.
+    Step { link: u32, step: u32 },
     /// A retransmission timer may have expired.
     Timer { socket: u32 },
     /// This flow opens a connection, or sends a datagram.
@@ -76,6 +78,7 @@ fn advance(network: &mut Network<'_>, hosts: &mut Hosts<'_>, until: Nanos) {
             }
             Event::Hop { link } => network.hop(link as usize, now),
             Event::Wake { link } => network.wake(link as usize, now),
+            Event::Step { link, step } => network.step(link as usize, step as usize),
             Event::Timer { socket } => hosts.check_timer(socket, now, network),
             Event::Send { flow } => hosts.send(flow, now, network),
             Event::Stop { socket } => hosts.stop(socket),

@@ -7,7 +7,7 @@ use super::Event;
 use super::calendar::Calendar;
 use super::meter::{FlowMeter, GroupMeter};
 use super::port::{Cargo, Port};
-use crate::{Flow, Scenario, Spoof, Traffic};
+use crate::{Flow, Link, Scenario, Spoof, Traffic};
 
 /// All that a packet needs of its flow, kept small, since there may be too many for the cache.
 pub(super) struct Route {
@@ -34,6 +34,7 @@ pub(super) struct Hop {
 
 pub(super) struct Network<'a> {
     flows: &'a [Flow],
+    links: &'a [Link],
     pub calendar: Calendar<Event>,
     pub rng: Rng,
     pub ports: Vec<Port>,
@@ -70,9 +71,17 @@ impl<'a> Network<'a> {
         }
         let longest_rtt = scenario.flows.iter().map(|flow| flow.rtt).max().unwrap_or_default();
         let horizon = longest_rtt + Nanos::from_millis(300);
+        let mut calendar =
+            Calendar::new(scenario.work() / scenario.duration.as_secs_f64(), horizon);
+        for (link, settings) in (0..).zip(&scenario.links) {
+            (0..)
+                .zip(&settings.steps)
+                .for_each(|(step, it)| calendar.add(it.at, Event::Step { link, step }));
+        }
         Self {
             flows: &scenario.flows,
-            calendar: Calendar::new(scenario.work() / scenario.duration.as_secs_f64(), horizon),
+            links: &scenario.links,
+            calendar,
             rng,
             ports,
             routes,
@@ -126,6 +135,16 @@ impl<'a> Network<'a> {
         self.offer(packet, now);
     }
 
+    pub fn step(&mut self, link: usize, step: usize) {
+        let step = self.links[link].steps[step];
+        self.serve(link, step.at);
+        self.ports[link].step(&self.links[link], step);
+        self.serve(link, step.at);
+        // An alarm that was set at the old rate may be too late for the new one.
+        self.ports[link].wake_pending = false;
+        self.set_alarm(link);
+    }
+
     pub fn wake(&mut self, link: usize, now: Nanos) {
         self.ports[link].wake_pending = false;
         self.serve(link, now);
@@ -149,6 +168,13 @@ impl<'a> Network<'a> {
                 self.carry(link, packet, arrival);
             }
             self.count_drops(link);
+        }
+        if self.ports[link].is_down {
+            self.ports[link].pass_time(now);
+            for part in 0..self.ports[link].egress.len() {
+                self.ports[link].egress.note_down(part, now);
+                self.count_drops(link);
+            }
         }
     }
 

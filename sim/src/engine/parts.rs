@@ -1,6 +1,6 @@
 //! A link's egress stage, whole or split over workers as the router splits it.
 
-use aqm::{Counters, Egress, Nanos, Observation, Packet, Parameters};
+use aqm::{Counters, Egress, Medium, Nanos, Observation, Packet, Parameters, Rate};
 
 use super::port::Cargo;
 use crate::Link;
@@ -19,14 +19,18 @@ pub(super) struct Parts {
 
 const NEVER: Nanos = Nanos(u64::MAX);
 
+fn stages(link: &Link, rate: Rate, seed: u64, now: Nanos) -> Vec<Egress<Cargo>> {
+    let (config, medium) = (&link.egress_at(rate), Medium::Ideal(rate));
+    let stages = match link.parts() {
+        1 => Egress::new(config, medium, seed, now).map(|whole| vec![whole]),
+        parts => Egress::split(config, medium, usize::MAX, parts, seed, now),
+    };
+    stages.expect("a scenario's links have been checked")
+}
+
 impl Parts {
     pub fn new(link: &Link, seed: u64) -> Self {
-        let (config, medium) = (&link.egress, link.medium());
-        let all = match link.parts() {
-            1 => Egress::new(config, medium, seed, Nanos::ZERO).map(|whole| vec![whole]),
-            parts => Egress::split(config, medium, usize::MAX, parts, seed, Nanos::ZERO),
-        };
-        let all = all.expect("a scenario's links have been checked");
+        let all = stages(link, link.rate, seed, Nanos::ZERO);
         Self {
             due: vec![NEVER; all.len()],
             all,
@@ -80,6 +84,21 @@ impl Parts {
         let mut sent = None;
         self.with(self.soonest, |egress, _| egress.dequeue(now, 1, |packet| sent = Some(packet)));
         sent
+    }
+
+    /// Does what `fairway set` does.
+    pub fn set_rate(&mut self, link: &Link, rate: Rate, seed: u64, now: Nanos) {
+        for (part, mut fresh) in stages(link, rate, seed, now).into_iter().enumerate() {
+            self.with(part, |egress, _| {
+                egress.note_progress();
+                egress.reconfigure(&mut fresh, now);
+            });
+        }
+    }
+
+    /// Tells one part that its link is down.
+    pub fn note_down(&mut self, part: usize, now: Nanos) {
+        self.with(part, |egress, _| _ = egress.note_blocked(now));
     }
 
     /// What the last arrival or departure dropped.

@@ -6,8 +6,8 @@ use aqm::{DropReason, FlowFields, Nanos, Packet};
 
 use super::meter::{Spans, millis, ratio};
 use super::parts::Parts;
-use crate::Link;
 use crate::tcp::Segment;
+use crate::{Link, Step};
 
 /// What a simulated packet carries.
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +55,7 @@ pub(super) struct Port {
     pub delay: Nanos,
     pub loss: f64,
     nanos_per_byte: f64,
+    pub is_down: bool,
     /// No departure has an effect elsewhere sooner than this after it.
     pub lookahead: Nanos,
     pub wake_pending: bool,
@@ -62,6 +63,7 @@ pub(super) struct Port {
     pub wire: VecDeque<Packet<Cargo>>,
     /// When the last packet will have left. Two workers can send at once, and the device takes turns.
     wire_free: Nanos,
+    last_arrival: Nanos,
     /// The time of the last arrival or departure.
     clock: Nanos,
     area: u128,
@@ -81,10 +83,12 @@ impl Port {
             delay: link.delay,
             loss: link.loss,
             nanos_per_byte: 1e9 / link.rate.bytes_per_sec(),
+            is_down: false,
             lookahead: aqm::Observation::PERIOD,
             wake_pending: false,
             wire: VecDeque::new(),
             wire_free: Nanos::ZERO,
+            last_arrival: Nanos::ZERO,
             clock: Nanos::ZERO,
             area: 0,
             waited: 0,
@@ -110,7 +114,7 @@ impl Port {
 
     #[inline]
     pub fn next_departure(&self) -> Option<Nanos> {
-        self.egress.next_departure().map(|time| time.max(self.clock))
+        self.egress.next_departure().filter(|_| !self.is_down).map(|time| time.max(self.clock))
     }
 
     /// Sends the packet that is due at `now`. Returns it, and when its last bit reaches the far end.
@@ -125,7 +129,20 @@ impl Port {
         packet.handle.waited = packet.handle.waited.saturating_add((waited.0 / 1000) as u32);
         let sending = (f64::from(packet.wire_bytes() as u32) * self.nanos_per_byte) as i64;
         self.wire_free = now + Nanos(sending as u64);
-        Some((packet, self.wire_free + self.delay))
+        self.last_arrival = self.last_arrival.max(self.wire_free + self.delay);
+        Some((packet, self.last_arrival))
+    }
+
+    pub fn step(&mut self, link: &Link, step: Step) {
+        self.pass_time(step.at);
+        self.is_down = step.rate.is_none();
+        if let Some(rate) = step.rate {
+            let slower = 1e9 / rate.bytes_per_sec() / self.nanos_per_byte;
+            // The packet on the wire ends at the new rate.
+            self.wire_free = step.at + Nanos(((self.wire_free - step.at).0 as f64 * slower) as u64);
+            self.nanos_per_byte *= slower;
+            self.egress.set_rate(link, rate, self.salt ^ step.at.0, step.at);
+        }
     }
 
     pub fn reading(&self) -> Reading {
@@ -143,10 +160,13 @@ impl Port {
         }
     }
 
-    pub fn usage_since(&self, then: &Reading) -> Usage {
+    pub fn usage_since(&self, link: &Link, then: &Reading) -> Usage {
         let now = self.reading();
         let elapsed = (now.time - then.time).0 as f64;
-        let busy = (now.sent_bytes - then.sent_bytes) as f64 * self.nanos_per_byte;
+        let busy = ratio(
+            (now.sent_bytes - then.sent_bytes) as f64 * 8e9,
+            link.mean_rate(then.time, now.time),
+        );
         let arrivals = (now.arrivals - then.arrivals) as f64;
         let sent = (now.sent_packets - then.sent_packets) as f64;
         Usage {

@@ -150,7 +150,7 @@ impl Meters<'_> {
     fn link(&self, (index, flows): (usize, Vec<LinkFlow>)) -> LinkOutcome {
         let (link, port) = (&self.scenario.links[index], &self.network.ports[index]);
         let (before, after) = (port.baseline, port.reading());
-        let usage = port.usage_since(&before);
+        let usage = port.usage_since(link, &before);
         let rates = flows.iter().map(|flow| (flow.flow, flow.throughput_bps));
         let equal = rates.clone().filter(|&(flow, _)| judged(self.scenario, &self.shares, flow));
         let parameters = port.egress.parameters();

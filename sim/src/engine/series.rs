@@ -73,8 +73,9 @@ impl<'a> Recorder<'a> {
 
     fn sample_links(&mut self, network: &Network<'_>) {
         let links = self.series.links.iter_mut().zip(&mut self.readings);
-        for ((series, before), port) in links.zip(&network.ports) {
-            let usage = port.usage_since(before);
+        for (((series, before), port), link) in links.zip(&network.ports).zip(&self.scenario.links)
+        {
+            let usage = port.usage_since(link, before);
             *before = port.reading();
             series.utilisation.push(rounded(usage.utilisation));
             series.queue_mean.push(rounded(usage.queue_mean));

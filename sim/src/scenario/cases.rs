@@ -5,7 +5,7 @@ use serde::Deserialize;
 use settings::Fault;
 
 use super::Changes;
-use super::file::check_name;
+use super::file::{check_name, within};
 
 /// A `[[case]]` table: a named variant of the scenario.
 #[derive(Clone, Debug, Deserialize)]
@@ -47,6 +47,10 @@ pub struct Expectation {
     /// Cases that this one must be above.
     #[serde(default)]
     pub above: Vec<String>,
+    /// What those cases' figures are multiplied by first.
+    pub times: Option<f64>,
+    /// A figure this low need not be below them.
+    pub enough: Option<f64>,
     /// A remark for the table, such as the cause of a miss.
     pub note: Option<String>,
 }
@@ -83,6 +87,19 @@ impl Expectation {
         }
         if self.window.is_some_and(|(from, to)| from >= to) {
             return Err(Fault::new("window", "the window is empty", "put the earlier time first"));
+        }
+        if let Some(times) = self.times {
+            within("times", times, 0.001..=1000.0)?;
+        }
+        let has_rivals = !self.below.is_empty() || !self.above.is_empty();
+        for (key, is_idle) in [
+            ("times", self.times.is_some() && !has_rivals),
+            ("enough", self.enough.is_some() && self.below.is_empty()),
+        ] {
+            if is_idle {
+                let cause = format!("`{key}` has no case to compare with");
+                return Err(Fault::new(key, cause, "name one in `below`, or remove it"));
+            }
         }
         let names: Vec<_> = cases.iter().map(|case| case.name.as_str()).collect();
         for (key, rivals) in [("below", &self.below), ("above", &self.above)] {

@@ -39,7 +39,17 @@ pub(super) struct LinkTable {
     pub fixed: bool,
     pub workers: Option<usize>,
     #[serde(default)]
+    pub change: Vec<ChangeTable>,
+    #[serde(default)]
     pub egress: EgressConfig,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ChangeTable {
+    pub at: Nanos,
+    pub rate: Option<Rate>,
+    pub down: Option<Nanos>,
 }
 
 #[derive(Deserialize)]
@@ -53,6 +63,9 @@ pub(super) struct FlowTable {
     pub size: Option<u64>,
     #[serde(default)]
     pub ecn: bool,
+    #[serde(default)]
+    pub l4s: bool,
+    pub dscp: Option<u8>,
     pub start: Option<Span<Nanos>>,
     pub stop: Option<Span<Nanos>>,
     pub jitter: Option<Nanos>,

@@ -54,6 +54,7 @@ impl<'a> Expansion<'a> {
         within("jitter", table.jitter.unwrap_or_default(), Nanos::ZERO..=LONGEST_DELAY)?;
         let jitter = table.jitter.or(self.jitter).or(slowest).unwrap_or_default();
         within("worker", table.worker.unwrap_or(0), 0..=MAX_WORKERS - 1)?;
+        let dscp = within("dscp", table.dscp.unwrap_or(0), 0..=63)?;
         let traffic = traffic::resolve(table, size)?;
         let (host, peer) = (self.host(&table.host), self.host(&table.peer));
         for member in 0..count {
@@ -66,7 +67,9 @@ impl<'a> Expansion<'a> {
                 kind: table.kind,
                 rtt: rtt.at(place),
                 size,
-                ecn: table.ecn,
+                ecn: table.ecn || table.l4s,
+                l4s: table.l4s,
+                dscp,
                 start: start.at(self.rng.f64()),
                 stop: stop.map(|stop| stop.at(self.rng.f64())),
                 jitter,

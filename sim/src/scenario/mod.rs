@@ -5,6 +5,7 @@ mod file;
 mod flows;
 mod network;
 mod source;
+mod steps;
 #[cfg(test)]
 mod tests;
 mod traffic;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use cases::{Case, Expectation};
 pub use source::{Changes, Source};
+pub use steps::Step;
 
 /// A network, its traffic, and how long to watch it. It comes from [`Source::scenario`].
 #[derive(Clone, Debug)]
@@ -47,8 +49,10 @@ pub struct Link {
     pub from: String,
     /// The node where it ends.
     pub to: String,
-    /// Its rate.
+    /// Its rate at the start.
     pub rate: Rate,
+    /// What becomes of that, in order of time.
+    pub steps: Vec<Step>,
     /// Its propagation delay.
     pub delay: Nanos,
     /// The chance that a packet is lost on the wire.
@@ -97,6 +101,10 @@ pub struct Flow {
     pub size: u16,
     /// Whether its packets are ECN-capable.
     pub ecn: bool,
+    /// Whether they are ECT(1), and a TCP sender answers marks in proportion, as L4S asks.
+    pub l4s: bool,
+    /// Their Differentiated Services code point.
+    pub dscp: u8,
     /// When it starts.
     pub start: Nanos,
     /// When it stops, if it does.
@@ -232,6 +240,11 @@ pub enum Spoof {
 }
 
 impl Flow {
+    /// The traffic class in its packets' headers: the DSCP above the ECN field.
+    pub fn traffic_class(&self) -> u8 {
+        self.dscp << 2 | if self.l4s { 0b01 } else { u8::from(self.ecn) << 1 }
+    }
+
     /// The most bits a second that the flow would send on an empty network. It may be infinite.
     pub fn demand(&self, links: &[Link]) -> f64 {
         let size = f64::from(self.size);

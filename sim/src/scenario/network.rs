@@ -4,7 +4,7 @@ use aqm::{DisciplineName, Nanos, Observation};
 use settings::Fault;
 
 use super::file::{File, LinkTable, check_name, within};
-use super::{Changes, Kind, Link, Scenario, flows};
+use super::{Changes, Kind, Link, Scenario, flows, steps};
 
 pub(super) const LONGEST_RUN: Nanos = Nanos::from_secs(86_400);
 pub(super) const LONGEST_DELAY: Nanos = Nanos::from_secs(10);
@@ -79,7 +79,7 @@ fn link(
     discipline: Option<DisciplineName>,
     earlier: &[Link],
 ) -> Result<Link, Fault> {
-    let LinkTable { from, to, delay, loss, fixed, workers, mut egress } = table;
+    let LinkTable { from, to, delay, loss, fixed, workers, change, mut egress } = table;
     check_name("from", &from)?;
     check_name("to", &to)?;
     if from == to {
@@ -101,6 +101,7 @@ fn link(
         from,
         to,
         rate,
+        steps: Vec::new(),
         delay: within("delay", delay, Nanos::ZERO..=LONGEST_DELAY)?,
         loss: within("loss", loss, 0.0..=1.0)?,
         fixed,
@@ -110,7 +111,7 @@ fn link(
     };
     let checked = link.egress.check(link.medium());
     checked.map_err(|bad| bad.below("egress"))?;
-    Ok(link)
+    Ok(Link { steps: steps::resolve(&change, &link)?, ..link })
 }
 
 fn check_senders(scenario: &Scenario) -> Result<(), Fault> {
@@ -127,7 +128,8 @@ fn check_cost(scenario: &Scenario) -> Result<(), Fault> {
     };
     let mut slots = 0.0;
     for (index, link) in scenario.links.iter().enumerate() {
-        slots += (link.egress.link(link.medium()).slots() * link.parts()) as f64;
+        slots +=
+            (link.egress_at(link.top_rate()).link(link.medium()).slots() * link.parts()) as f64;
         let (key, cure) = (format!("link[{index}].egress.limit"), "give each `limit` in packets");
         refuse(&key, "the packets that the buffers can hold are", slots, MAX_HELD, cure)?;
     }

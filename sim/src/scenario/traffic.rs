@@ -46,6 +46,11 @@ fn refuse_foreign_keys(table: &FlowTable) -> Result<(), Fault> {
         ("initial_window", table.initial_window.is_some(), tcp),
         ("arrivals", table.arrivals.is_some(), tcp),
         ("transfer", table.transfer.is_some(), tcp),
+        (
+            "l4s",
+            table.l4s,
+            (matches!(table.kind, Kind::Cubic | Kind::Udp), "kind = \"cubic\" or \"udp\""),
+        ),
         ("increase", table.increase.is_some(), aimd),
         ("decrease", table.decrease.is_some(), aimd),
         ("rate", table.rate.is_some(), udp),

@@ -9,11 +9,14 @@ mod cubic;
 mod hystart;
 mod modern;
 mod receiver;
+mod scalable;
 mod timer;
+
+pub use scalable::Scalable;
 
 use aqm::Nanos;
 
-use crate::{Kind, Tcp};
+use crate::{Flow, Kind, Tcp};
 use classic::Classic;
 use modern::Modern;
 use receiver::Receiver;
@@ -50,10 +53,10 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// `packets` is how many to send, or `None` to go on until stopped.
-    pub fn new(kind: Kind, settings: &Tcp, packets: Option<u32>) -> Self {
-        let sender = match kind {
-            Kind::Cubic => Sender::Modern(Modern::new(settings)),
-            _ => Sender::Classic(Classic::new(kind, settings)),
+    pub fn new(flow: &Flow, settings: &Tcp, packets: Option<u32>) -> Self {
+        let sender = match flow.kind {
+            Kind::Cubic => Sender::Modern(Modern::new(settings, flow.l4s)),
+            _ => Sender::Classic(Classic::new(flow.kind, settings)),
         };
         Self { sender, receiver: Receiver::default(), end: packets.map_or(u32::MAX, |n| n + 1) }
     }

@@ -11,11 +11,12 @@ use aqm::Nanos;
 use super::cubic::Cubic;
 use super::hystart::HyStart;
 use super::receiver::Receiver;
+use super::scalable::Scalable;
 use super::timer::Timer;
 use super::{LARGEST_WINDOW, Segment};
 use crate::Tcp;
 
-/// The books of proportional rate reduction (RFC 6937).
+/// The counts of proportional rate reduction (RFC 6937).
 struct Reduction {
     flight: u32,
     delivered: u32,
@@ -27,6 +28,8 @@ pub(super) struct Modern {
     threshold: f64,
     cap: f64,
     cubic: Cubic,
+    /// Set for an L4S sender, which uses CUBIC only for its cut after a loss.
+    scalable: Option<Box<Scalable>>,
     /// Only in the first slow start.
     hystart: Option<Box<HyStart>>,
     /// The packets in the network and when they left, oldest first.
@@ -45,7 +48,7 @@ pub(super) struct Modern {
 }
 
 impl Modern {
-    pub fn new(settings: &Tcp) -> Self {
+    pub fn new(settings: &Tcp, is_l4s: bool) -> Self {
         let cap = f64::from(settings.window.unwrap_or(LARGEST_WINDOW));
         Self {
             timer: Timer::new(),
@@ -53,6 +56,7 @@ impl Modern {
             threshold: f64::INFINITY,
             cap,
             cubic: Cubic::default(),
+            scalable: is_l4s.then(Box::default),
             hystart: Some(Box::default()),
             flight: VecDeque::new(),
             serial: 0,
@@ -99,12 +103,19 @@ impl Modern {
         self.timer.restart(now);
 
         let after_cut = segment.serial >= self.cut_at;
-        if (skipped > 0 && segment.serial > self.cut_at) || (receiver.echo && after_cut) {
+        if (skipped > 0 && segment.serial > self.cut_at)
+            || (receiver.echo && after_cut && self.scalable.is_none())
+        {
             self.cut();
             self.window = self.threshold.min(self.cap);
             self.reduction = Some(Reduction { flight, delivered: 0 });
         } else if after_cut && self.reduction.take().is_none() && segment.seq > 0 {
-            self.grow(now - sent, new_round, now);
+            let (window, rtt) = (self.window, self.timer.smoothed_rtt());
+            match self.scalable.as_mut().and_then(|law| law.note(window, segment.ce, rtt, now)) {
+                Some(cut) => (self.window, self.threshold, self.hystart) = (cut, cut, None),
+                None if segment.ce && self.scalable.is_some() => {}
+                None => self.grow(now - sent, new_round, now),
+            }
         }
         let quota = self.quota();
         self.send(quota, receiver, end, now, out);
@@ -112,7 +123,9 @@ impl Modern {
 
     #[inline]
     fn grow(&mut self, rtt: Nanos, new_round: bool, now: Nanos) {
-        if self.window >= self.threshold {
+        if self.window >= self.threshold && self.scalable.is_some() {
+            self.window = Scalable::grow(self.window, self.timer.smoothed_rtt());
+        } else if self.window >= self.threshold {
             self.window = self.cubic.grow(self.window, now, self.timer.smoothed_rtt());
         } else {
             match self.hystart.as_mut().map_or(Some(1.0), |start| start.growth(rtt, new_round)) {

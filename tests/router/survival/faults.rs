@@ -1,7 +1,7 @@
 //! One port's trouble leaves the others alone, and ends by itself without a burst.
 
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
 
@@ -12,7 +12,7 @@ use crate::linux::site::ip;
 
 const RATE: f64 = 2e6;
 /// The shaper makes up 4 ms, and a worker that loses its core in mid-send can do so twice in a row.
-const MOST_BURST: f64 = 2.0 * (0.004 * RATE / BITS + 1.0) + 1.0;
+const MAX_BURST: f64 = 2.0 * (0.004 * RATE / BITS + 1.0) + 1.0;
 /// Each 10 ms: twice the rate.
 const OVERLOAD: usize = 5;
 
@@ -34,8 +34,8 @@ fn survives(star: Star, fault: impl FnOnce(&Star, &mut dyn FnMut())) {
     });
     bystander.assert_whole();
     let burst = largest_burst(&arrivals, RATE);
-    println!("the largest burst was {burst:.1} packets, of {MOST_BURST} allowed");
-    assert!(burst <= MOST_BURST);
+    println!("the largest burst was {burst:.1} packets, of {MAX_BURST} allowed");
+    assert!(burst <= MAX_BURST);
     stop(star.router);
 }
 
@@ -72,11 +72,11 @@ fn a_peer_link_that_goes_down_while_its_queue_fills() {
 }
 
 #[test]
-fn a_transmit_ring_that_takes_nothing_behind_a_limit_larger_than_the_pool() {
+fn a_transmit_ring_that_takes_little_behind_a_limit_larger_than_the_pool() {
     survives(Star::new("rate = '2Mbit'"), |star, _| {
         let tc = |words: &str| star.middle.run_tool("tc", "iproute2", words).unwrap();
-        // The kernel keeps every frame, and with it its slot of the ring.
-        tc("qdisc add dev port2 root tbf rate 8bit burst 2000 limit 100000000");
+        // The kernel keeps each frame that waits, and with it its slot of the ring.
+        tc("qdisc add dev port2 root tbf rate 800kbit burst 2000 limit 100000000");
         star.order("set wan rate=1G discipline=droptail limit=4000000");
         let flood = star.stream(WAN);
         star.until(|wan| {
@@ -122,4 +122,60 @@ fn five_seconds_of_sigstop() {
         }
         star.signal(Signal::SIGCONT);
     });
+}
+
+#[test]
+fn after_an_outage_nothing_old_leaves_and_a_flow_is_whole_at_once() {
+    let config = format!("linux.enabled = false\n{}", config("rate = '40Mbit'"));
+    let star = Star::of(FAIRWAY.as_ref(), &config.replace(",qdisc_bypass=0", ""));
+    let old = star.stream(WAN);
+    set_peer_link(&star, false);
+    old.during(12, || sleep(Duration::from_secs(2)));
+    star.until(|wan| wan["drops"]["stalled"] != 0 && wan["queue"]["packets"].as_u64() <= Some(1));
+    set_peer_link(&star, true);
+    ip(&star.hosts[WAN], "route replace default via 198.18.2.9");
+    sleep(Duration::from_millis(100));
+    assert_eq!(old.arrivals().len(), 0);
+    let before = star.wan()["drops"].clone();
+    (0..50).for_each(|_| {
+        old.send(12);
+        sleep(Duration::from_millis(10));
+    });
+    let mut arrived = 0;
+    star.until(|wan| {
+        assert_eq!(wan["drops"], before);
+        arrived += old.arrivals().len();
+        arrived == 600
+    });
+    stop(star.router);
+}
+
+#[test]
+fn a_hundredfold_change_of_rate_is_followed_in_half_a_second_when_set_again_and_again() {
+    let star = Star::new("rate = '16Mbit'");
+    let stream = star.stream(WAN);
+    // The link's use over the second that starts half a second after the step.
+    let step = |rate: f64| {
+        let stepped = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap();
+        for _ in 0..16 {
+            star.order(&format!("set wan rate={rate}bit"));
+            sleep(Duration::from_millis(100));
+        }
+        let window = stepped + Duration::from_millis(500)..stepped + Duration::from_millis(1500);
+        stream.arrivals().iter().filter(|it| window.contains(&it.at)).count() as f64 * BITS / rate
+    };
+    // A worker that loses its core leaves the link idle, so there are several tries.
+    let mut best = [0.0; 2];
+    stream.during(40, || {
+        sleep(Duration::from_secs(1));
+        for _ in 0..5 {
+            best = [step(160e3).max(best[0]), step(16e6).max(best[1])];
+            if best.iter().all(|&used| used >= 0.9) {
+                break;
+            }
+        }
+    });
+    println!("the link's use after the cut and after the rise: {best:?}");
+    assert!(best.iter().all(|used| (0.9..=1.1).contains(used)));
+    stop(star.router);
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use aqm::DisciplineName;
 use nix::sys::signal::Signal;
 
-use super::star::{FILE, SIDE, Star, WAN, config};
+use super::star::{FILE, SIDE, Star, WAN, config, split_config};
 use super::stream::Stream;
 use crate::harness::{FAIRWAY, stop, total, wait_for};
 use crate::linux::site::ip;
@@ -16,16 +16,20 @@ const CRAWL: &str = "rate = '1kbit'\nlimit = 1000\ndiscipline = 'fq_codel'\nfq_c
 
 #[test]
 fn fifty_reloads_under_traffic_lose_and_reorder_nothing() {
-    reload_fifty_times("");
+    reload_fifty_times(config, 1);
 }
 
 #[test]
 fn fifty_reloads_with_two_workers_lose_and_reorder_nothing() {
-    reload_fifty_times("workers = [0, 1]");
+    reload_fifty_times(|egress| format!("workers = [0, 1]\n{}", config(egress)), 1);
 }
 
-fn reload_fifty_times(workers: &str) {
-    let file = |egress: &str| format!("{workers}\n{}", config(egress));
+#[test]
+fn fifty_reloads_that_split_and_unite_a_port_lose_and_reorder_nothing() {
+    reload_fifty_times(split_config, 2);
+}
+
+fn reload_fifty_times(file: fn(&str) -> String, parts: u64) {
     let star = Star::of(Path::new(FAIRWAY), &file("rate = '40Mbit'"));
     let (stream, bystander) = (star.stream(WAN), star.stream(SIDE));
     let reloads = || {
@@ -33,10 +37,13 @@ fn reload_fifty_times(workers: &str) {
             let (rate, sent) = (1000 - 13 * round, star.wan()["tx_packets"].clone());
             star.write(&file(&format!("rate = '{rate}M'\ndiscipline = '{discipline}'")));
             let said = star.order("reload");
-            assert!(said.starts_with("port \"wan\"") && said.lines().count() == 1, "{said}");
+            let others = said.lines().skip(1).filter(|line| !line.contains("now has one owner"));
+            assert!(said.starts_with("port \"wan\"") && others.count() == 0, "{said}");
             let wan = star.until(|wan| wan["tx_packets"] != sent);
             assert_eq!(wan["rate_bps"], rate * 1_000_000);
             assert_eq!(wan["discipline"]["name"], discipline.as_str());
+            let has_one_owner = discipline.as_str().ends_with("codel");
+            assert_eq!(wan["queue"]["workers"], if has_one_owner { 1 } else { parts });
         }
     };
     bystander.during(1, || stream.during(2, reloads));

@@ -1,4 +1,4 @@
-//! `make soak`: overload with reloads, route churn and a link that goes down.
+//! `make soak`: overload of a split port with reloads, route churn and a link that goes down.
 
 use std::path::PathBuf;
 use std::thread::sleep;
@@ -7,24 +7,19 @@ use std::time::{Duration, Instant};
 use aqm::DisciplineName;
 
 use super::faults::set_peer_link;
-use super::star::{SIDE, Star, WAN, config};
-use crate::harness::{FAIRWAY, stop, total, wait_for};
+use super::star::{SIDE, Star, WAN, split_config};
+use crate::harness::{FAIRWAY, memory_kb, stop, total, wait_for};
 use crate::linux::site::ip;
 
 const ROUND: Duration = Duration::from_millis(500);
 const ROUTES: usize = 200;
 /// What the allocator's own ebb and flow may add. In ten minutes, a leak of 2 kB a round passes it.
-const MOST_GROWTH_KB: u64 = 1024;
+const MAX_GROWTH_KB: u64 = 1024;
 
-/// Memory that the process has written to, in kB, and its open files.
+/// Memory in kB, and open files.
 fn footprint(star: &Star) -> (u64, usize) {
-    let process = format!("/proc/{}", star.router.id());
-    let status = std::fs::read_to_string(format!("{process}/status")).unwrap();
-    let own = status.lines().filter_map(|line| {
-        let size = line.strip_prefix("RssAnon:").or(line.strip_prefix("RssShmem:"))?;
-        Some(size.trim_end_matches("kB").trim().parse::<u64>().unwrap())
-    });
-    (own.sum(), std::fs::read_dir(format!("{process}/fd")).unwrap().count())
+    let files = std::fs::read_dir(format!("/proc/{}/fd", star.router.id())).unwrap();
+    (memory_kb(&star.router), files.count())
 }
 
 fn median<T: Ord + Copy>(values: impl Iterator<Item = T>) -> T {
@@ -43,7 +38,8 @@ fn churn(star: &Star, round: usize) {
         let (subnet, host, gateway) = (route % 251, route / 251 % 256, 1 + route % 7);
         rest += &format!("[[route]]\nto = '198.19.{subnet}.{host}'\nvia = '198.18.1.{gateway}'\n");
     }
-    star.reload(&rest);
+    star.write(&split_config(&rest));
+    star.order("reload");
     star.order(&format!("set wan rate={}k", 1500 + round % 1000));
     let (twins, subnet) = (star.router.twins("fairway").unwrap(), round / 2 % 0xffff);
     let verb = ["add", "delete"][round % 2];
@@ -57,7 +53,7 @@ fn soak() {
     assert!(seconds >= 30, "a soak needs 30 seconds or more");
     let length = Duration::from_secs(seconds);
     let executable = std::env::var_os("SOAK_BINARY").map_or(FAIRWAY.into(), PathBuf::from);
-    let star = Star::of(&executable, &config("rate = '2Mbit'"));
+    let star = Star::of(&executable, &split_config("rate = '2Mbit'"));
     let (flood, bystander) = (star.stream(WAN), star.stream(SIDE));
     let (start, outage) = (Instant::now(), length / 2..length * 6 / 10);
     let (mut footprints, mut is_up, mut beside, mut late) = (Vec::new(), true, 0, 0);
@@ -97,5 +93,5 @@ fn soak() {
     println!("{}", log.lines().last().unwrap());
     assert!(total(&stats, "/drops") > total(&stats, "/rx_packets") / 4, "there was no overload");
     assert!(late > 0, "the link did not come back");
-    assert!(last.0 <= early.0 + MOST_GROWTH_KB && last.1 <= early.1 + 1, "something grows");
+    assert!(last.0 <= early.0 + MAX_GROWTH_KB && last.1 <= early.1 + 1, "something grows");
 }

@@ -37,6 +37,14 @@ pub fn config(rest: &str) -> String {
     NAMES.into_iter().enumerate().map(port).collect()
 }
 
+/// The same with two workers, and a pair of queues for each on every port.
+pub fn split_config(rest: &str) -> String {
+    format!(
+        "workers = [0, 1]\n{}",
+        config(rest).replace("qdisc_bypass=0", "qdisc_bypass=0,qpairs=2")
+    )
+}
+
 impl Star {
     pub fn new(rest: &str) -> Self {
         Self::of(Path::new(FAIRWAY), &config(rest))

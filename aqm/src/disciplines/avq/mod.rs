@@ -112,7 +112,7 @@ impl<H> Discipline<H> for Avq {
         self.law
     }
 
-    fn tune(&mut self, law: &Law, _queue: &Queue<H>) {
+    fn tune(&mut self, law: &Law, _queue: &mut Queue<H>) {
         self.law.load = law.load;
         // The per-packet law has moved on since the control thread took its copy.
         let observed = self.observed.take().filter(|_| self.law.rule == Rule::PerPacket);

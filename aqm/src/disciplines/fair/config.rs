@@ -4,21 +4,21 @@ use crate::discipline::Settings;
 use crate::invalid::within;
 use crate::{Invalid, Link, Nanos};
 
-#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
-    /// The mean delay of a full link's FIFO.
-    pub(super) target: Nanos,
+    /// The mean wait on a full link. Without it, that follows the number of flows.
+    pub(super) target: Option<Nanos>,
 }
 
-impl Default for Config {
-    fn default() -> Self {
-        Self { target: Nanos::from_millis(5) }
-    }
-}
+pub(super) const DEFAULT_TARGET: Nanos = Nanos::from_millis(5);
 
 impl Settings for Config {
     fn check(&self, _link: &Link) -> Result<(), Invalid> {
-        within("target", self.target, Nanos::from_micros(100)..=Nanos::from_secs(1))
+        within(
+            "target",
+            self.target.unwrap_or(DEFAULT_TARGET),
+            Nanos::from_micros(100)..=Nanos::from_secs(1),
+        )
     }
 }

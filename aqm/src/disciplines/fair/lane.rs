@@ -1,16 +1,18 @@
-//! The express lane, by which a flow without debt overtakes the FIFO.
+//! The express lane, by which a flow within the fair rate overtakes the queue.
+
+use std::mem;
 
 use super::budget::Budget;
 use super::control::FRAME;
-use super::sketch::{Ticks, ticks};
+use super::sketch::{Entry, Ticks, ticks};
 use crate::fifo::Fifo;
 use crate::queue::Queue;
 use crate::{Link, Nanos, Packet, Volume};
 
 const SLOTS: usize = 1024;
 /// The most of the link that the lane takes.
-const SHARE: f64 = 0.5;
-/// The lane takes a burst of this much of the link's time, or of four frames.
+const SHARE: f64 = 0.9;
+/// The lane takes a burst of this much of the link's time, or of eight frames.
 const BURST: Nanos = Nanos::from_millis(1);
 /// A packet's time of arrival is rounded down, and so is its wait, by less than this.
 const ROUNDING: Nanos = Nanos::from_micros(2);
@@ -22,9 +24,14 @@ pub(super) struct Lane<H> {
     pub(super) budget: Budget,
     bytes_per_second: f64,
     depth: f64,
-    /// The FIFO may start with packets that the sketch does not know to be there: those of another
-    /// discipline, or of a lane that was surrendered. None is left once this many have been sent.
+    /// The FIFO may start with packets that the sketch cannot vouch for: those of another
+    /// discipline, or ones that were moved there. None is left once this many have been sent.
     opens_at: Option<u64>,
+    is_open: bool,
+    /// No later than the arrival of the FIFO's head. `None` if it has none.
+    oldest: Option<Ticks>,
+    /// The time of this burst.
+    now: Ticks,
 }
 
 impl<H> Lane<H> {
@@ -34,20 +41,41 @@ impl<H> Lane<H> {
             booked: 0,
             budget: Budget::default(),
             bytes_per_second: SHARE * link.rate.bytes_per_sec(),
-            depth: link.rate.bytes_in(BURST).max(4.0 * FRAME),
+            depth: link.rate.bytes_in(BURST).max(8.0 * FRAME),
             opens_at: None,
+            is_open: false,
+            oldest: None,
+            now: 0,
         }
     }
 
-    /// Starts a burst. If there is a FIFO that may be overtaken,
-    /// returns a time no later than the arrival of its head.
+    /// Starts a burst.
     #[inline]
-    pub(super) fn open(&mut self, queue: &Queue<H>, now: Ticks) -> Option<Ticks> {
-        self.booked = 0;
+    pub(super) fn open(&mut self, queue: &Queue<H>, now: Ticks) {
         let sent = queue.counters.sent.packets;
-        let opens_at = *self.opens_at.get_or_insert(sent + queue.fifo.len() as u64);
-        let waited = queue.fifo.front().map_or(Nanos::ZERO, |head| head.waited(queue.now));
-        (sent >= opens_at).then(|| now.saturating_sub(ticks(waited + ROUNDING)))
+        let ahead = (queue.fifo.len() + self.packets.len()) as u64;
+        let opens_at = *self.opens_at.get_or_insert(sent + ahead);
+        (self.booked, self.is_open) = (0, sent >= opens_at || queue.fifo.len() == 0);
+        let waited = queue.fifo.front().map(|head| head.waited(queue.now));
+        self.oldest = waited.map(|waited| now.saturating_sub(ticks(waited + ROUNDING)));
+        self.now = now;
+    }
+
+    /// Keeps the lane shut until all that is in the FIFO now has left.
+    pub(super) fn shut(&mut self) {
+        self.opens_at = None;
+    }
+
+    /// A time no later than the arrival of any packet that is in the FIFO, or about to be.
+    #[inline]
+    pub(super) fn oldest(&self) -> Ticks {
+        self.oldest.unwrap_or(self.now)
+    }
+
+    /// Whether a flow has nothing in the FIFO. `is_joined` if arrivals still go there.
+    #[inline]
+    pub(super) fn may_overtake(&self, entry: Entry, is_joined: bool) -> bool {
+        self.is_open && (!is_joined && self.oldest.is_none() || !entry.may_be_queued(self.oldest()))
     }
 
     /// Promises a packet its place. New flows leave half of the room to those that are known.
@@ -82,13 +110,15 @@ impl<H> Lane<H> {
 
     /// Puts the lane's packets ahead of the FIFO's, which is the order that they would leave in.
     pub(super) fn surrender(&mut self, queue: &mut Queue<H>) {
-        let gone_at = queue.counters.sent.packets + self.packets.len() as u64;
-        self.opens_at = self.opens_at.map(|opens_at| opens_at.max(gone_at));
-        queue.fifo.prepend(&mut self.packets);
-        queue.urgent = 0;
+        if !self.is_empty() {
+            queue.fifo.prepend(&mut self.packets);
+            queue.urgent = 0;
+            self.shut();
+        }
     }
 
-    pub(super) fn inherit(&mut self, previous: &Self) {
+    pub(super) fn take_over(&mut self, previous: &mut Self) {
+        mem::swap(&mut self.packets, &mut previous.packets);
         self.budget.inherit(&previous.budget);
         self.opens_at = previous.opens_at;
     }

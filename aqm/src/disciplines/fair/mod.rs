@@ -1,140 +1,128 @@
-//! `fair`: fair queuing's shares and delays from one FIFO. `docs/fair.md` gives the reasoning.
+//! `fair`: fair queuing's shares and delays with no queue per flow. `docs/fair.md` gives the reasoning.
 //!
 //! Each packet moves its flow's finish time on by the time that it would take at the fair rate.
-//! How far that runs ahead of the clock is the flow's debt, and debt decides what is dropped.
+//! How far that runs ahead of the clock is the flow's debt, and debt decides what is signalled and
+//! what is policed. Packets leave by an express lane, and then from a FIFO or, where the queue is
+//! long enough for order to matter, from a calendar.
 
+mod arrivals;
 mod budget;
+mod calendar;
 mod config;
 mod control;
-mod hold_off;
 mod lane;
+mod law;
 mod new_flows;
+mod signals;
 mod sketch;
 #[cfg(test)]
 mod tests;
 
 use std::mem;
-use std::ops::Range;
 
 use fastrand::Rng;
+use simd::{Width, lanes};
 
+use arrivals::{SHORT_QUEUE, Verdicts};
+use calendar::Calendar;
 pub(crate) use config::Config;
-use control::{Control, Price};
-use hold_off::{Excess, HoldOff};
+use control::{Control, FRAME};
 use lane::Lane;
+pub(crate) use law::Law;
 use new_flows::NewFlows;
-use sketch::{Sketch, TICKS_PER_SECOND, Ticks, later};
+use signals::{Signals, Wait};
+use sketch::{Sketch, TICKS_PER_SECOND, later};
 
-use crate::discipline::{Discipline, Fixed};
+use crate::discipline::Discipline;
+use crate::link::MTU;
+use crate::packet::L4S;
 use crate::queue::Queue;
-use crate::{Burst, DropReason, Ecn, Link, Nanos, Packet, Parameters};
+use crate::{Burst, DropReason, Link, Nanos, Packet, Parameters, Volume};
 
-/// The loops are too fast for the control thread, and run as bursts arrive instead.
-pub(crate) type Law = Fixed;
-
-/// A queue this short is not worth overtaking, unless it is at half its target already.
-const SHORT_QUEUE: Nanos = Nanos::from_micros(250);
-/// A flow with no more debt than these bytes cost may still take the express lane.
-const LIGHT_BYTES: u16 = 256;
-/// Marks serve until the debt is over the depth by one part in this many.
-const MARKING_ROOM: u32 = 4;
-
-/// A bit for each packet of a burst that does not simply join the FIFO.
-#[derive(Default)]
-struct Verdicts {
-    dropped: u64,
-    marked: u64,
-    express: u64,
-}
+/// An L4S packet is marked if it waits longer than this (RFC 9332), or than two frames take.
+const L4S_WAIT: Nanos = Nanos::from_millis(1);
+/// What a new TCP connection sends at once (RFC 6928).
+const FIRST_WINDOW: u64 = 10 * MTU;
+/// A flow may hold this many times the room that is left in the queue.
+const OWN_BACKLOG: f64 = 4.0;
+/// A flow over its depth is served this many times as slowly. A sender whose window is down to two
+/// packets can be slowed by a longer round trip, where a drop would end in a timeout.
+const INDEBTED_WEIGHT: u64 = 2;
+/// The calendar is for a queue of more seconds than this, and fewer packets a second.
+const MIN_ORDERED_WAIT: f64 = 1e-3;
+const MAX_ORDERED_RATE: f64 = 2e6;
+/// It is left once either is missed by this factor.
+const HYSTERESIS: f64 = 1.4;
 
 pub(crate) struct Fair<H> {
     sketch: Sketch,
     control: Control,
-    hold_off: HoldOff,
+    signals: Signals,
     new_flows: NewFlows,
     lane: Lane<H>,
+    calendar: Calendar<H>,
+    /// Whether arrivals join the calendar. The FIFO is served first, so it may hold older ones.
+    is_ordered: bool,
+    law: Law,
+    /// These two are in bytes.
     short_queue: u64,
-    /// The lanes of the last burst that go to the express lane.
-    express: u64,
+    l4s_queue: u64,
+    l4s_wait: Nanos,
+    /// What was decided for the last burst. `None` if it has yet to be charged.
+    verdicts: Option<Verdicts>,
+    width: Width,
     rng: Rng,
 }
 
-/// Charges packets for as long as their flows' finish times are `plain`, and returns how many.
-///
-/// This is all that an uncongested link does. On its own, the loop stays in registers.
-#[inline(never)]
-fn charge_plain<H>(
-    sketch: &mut Sketch,
-    burst: &Burst<H>,
-    now: Ticks,
-    price: Price,
-    plain: Range<Ticks>,
-) -> usize {
-    let span = plain.end.saturating_sub(plain.start);
-    for index in 0..burst.len() {
-        let entry = sketch.entry(burst.flows[index]);
-        if entry.finish().wrapping_sub(plain.start) >= span {
-            return index;
-        }
-        sketch.charge(entry, later(entry.finish(), now) + price.of(burst.wires[index]));
-    }
-    burst.len()
-}
-
 impl<H> Fair<H> {
-    /// Decides on a burst, and charges the packets that may enter.
-    #[inline]
-    fn decide(&mut self, burst: &Burst<H>, queue: &Queue<H>) -> Verdicts {
-        let terms = self.control.update(queue);
-        let now = self.sketch.clock(queue.now);
-        let known_from = self.new_flows.known_from(now);
-        let oldest = self.lane.open(queue, now);
-        let mut verdicts = Verdicts::default();
-        if terms.shedding > 0.0 && self.rng.f64() < terms.shedding {
-            verdicts.dropped = burst.all();
-            return verdicts;
+    /// The lanes whose flows hold too much of what room is left, or that the calendar has none for.
+    fn crowding(&self, burst: &Burst<H>, offered: u64, queue: &Queue<H>) -> u64 {
+        let slots = self.calendar.capacity().saturating_sub(self.calendar.len());
+        let fill =
+            self.control.fill(queue).max(1.0 - slots as f64 / self.calendar.capacity() as f64);
+        if fill < 0.5 && slots >= burst.len() {
+            return 0;
         }
+        let most = OWN_BACKLOG * (1.0 - fill).max(0.0) / fill * queue.backlog.bytes as f64;
+        let most = most.max(FRAME) as u64;
+        lanes(offered).enumerate().fold(0, |crowding, (place, lane)| {
+            let is_crowding = place >= slots || self.calendar.backlog_of(burst.flows[lane]) > most;
+            crowding | u64::from(is_crowding) << lane
+        })
+    }
 
-        let signal_after = now + terms.depth;
-        let congested = queue.backlog.bytes > self.short_queue || terms.pressure > 0.5;
-        let light_before = if congested { now + terms.price.of(LIGHT_BYTES) } else { 0 };
-        let plain =
-            charge_plain(&mut self.sketch, burst, now, terms.price, light_before..signal_after);
-        for index in plain..burst.len() {
-            let (flow, wire) = (burst.flows[index], burst.wires[index]);
-            let entry = self.sketch.entry(flow);
-            let finish = entry.finish();
-            let cost = terms.price.of(wire);
-            let next_finish = later(finish, now) + cost;
-            if finish > signal_after {
-                let debt = finish - now;
-                let excess = Excess { flow, debt, cost, depth: terms.depth };
-                if let Some(depth) = self.hold_off.signal(excess, queue.now) {
-                    let markable = burst.ecn(index) != Ecn::NotCapable && queue.link.ecn;
-                    if !markable || debt > depth + depth / MARKING_ROOM {
-                        verdicts.dropped |= 1 << index;
-                        continue;
-                    }
-                    verdicts.marked |= 1 << index;
-                }
-            } else if finish < light_before {
-                let is_new = finish < known_from;
-                if is_new && !self.new_flows.admit(wire, &terms, queue.now) {
-                    verdicts.dropped |= 1 << index;
-                    continue;
-                }
-                if let Some(oldest) = oldest
-                    && !entry.may_be_queued(oldest)
-                    && self.lane.book(wire, is_new, queue.now)
-                {
-                    self.sketch.charge_express(entry, next_finish, oldest);
-                    verdicts.express |= 1 << index;
-                    continue;
-                }
+    /// Moves the calendar to the end of the FIFO.
+    fn flatten(&mut self, queue: &mut Queue<H>) {
+        if self.calendar.len() > 0 {
+            while let Some(packet) = self.calendar.pop() {
+                queue.fifo.push(packet);
             }
-            self.sketch.charge(entry, next_finish);
+            self.lane.shut();
         }
-        verdicts
+    }
+
+    /// The next packet of the calendar, unless its flow must be told of its backlog by its loss.
+    #[inline]
+    fn next_in_order(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
+        loop {
+            let mut packet = self.calendar.pop()?;
+            queue.backlog -= Volume::of(&packet);
+            let (waited, long) = (packet.waited(queue.now), self.control.long_wait());
+            let is_signal = waited > long && {
+                let own = self.calendar.backlog_of(packet.flow);
+                let wait = Wait {
+                    waited,
+                    long,
+                    own: queue.link.rate.time_for(own),
+                    is_past_first_window: own > FIRST_WINDOW,
+                };
+                own > 2 * MTU && self.signals.on_wait(packet.flow, wait, queue.now)
+            };
+            if !is_signal || queue.mark(&mut packet) {
+                return Some(packet);
+            }
+            queue.discard(packet, DropReason::Early);
+        }
     }
 }
 
@@ -143,14 +131,21 @@ impl<H> Discipline<H> for Fair<H> {
     type Law = Law;
 
     fn new(config: &Config, link: &Link, seed: u64) -> Self {
+        let l4s_wait = L4S_WAIT.max(link.rate.time_for(2 * MTU));
         Self {
             sketch: Sketch::new(),
             control: Control::new(config, link),
-            hold_off: HoldOff::new(),
+            signals: Signals::new(link),
             new_flows: NewFlows::new(link),
             lane: Lane::new(link),
+            calendar: Calendar::new(link),
+            is_ordered: true,
+            law: Law::default(),
             short_queue: link.rate.bytes_in(SHORT_QUEUE) as u64,
-            express: 0,
+            l4s_queue: link.rate.bytes_in(l4s_wait) as u64,
+            l4s_wait,
+            verdicts: None,
+            width: Width::best(),
             rng: Rng::with_seed(seed),
         }
     }
@@ -163,18 +158,35 @@ impl<H> Discipline<H> for Fair<H> {
 
     #[inline]
     fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
-        let Verdicts { dropped, marked, express } = self.decide(burst, queue);
-        self.new_flows.budget.commit(queue.now);
-        self.lane.budget.commit(queue.now);
-        self.express = express;
-        queue.refuse(burst, dropped, DropReason::Early);
-        queue.settle(burst, burst.all() & !dropped, marked, marked);
+        let terms = self.control.update(queue);
+        self.law.has_emptied |= queue.backlog.packets == 0;
+        // At the link's whole rate nobody runs up a debt without a queue. If the burst leaves at
+        // once, the sketch need never know of it.
+        if queue.backlog.packets == 0 && terms.is_free && burst.len() <= self.calendar.capacity() {
+            self.verdicts = None;
+            return queue.admit_all(burst);
+        }
+        if terms.shedding > 0.0 && self.rng.f64() < terms.shedding {
+            queue.refuse(burst, burst.all(), DropReason::Early);
+            return;
+        }
+        let mut verdicts = self.decide(burst, &terms, queue);
+        let mut offered = burst.all() & !(verdicts.dropped | verdicts.policed);
+        if self.is_ordered {
+            verdicts.overflowed = self.crowding(burst, offered & !verdicts.express, queue);
+            offered &= !verdicts.overflowed;
+        }
+        queue.refuse(burst, verdicts.dropped, DropReason::Early);
+        queue.refuse(burst, verdicts.policed, DropReason::Policed);
+        queue.refuse(burst, verdicts.overflowed, DropReason::Overflow);
+        queue.settle(burst, offered, verdicts.signalled & offered, verdicts.signalled);
+        self.verdicts = Some(verdicts);
     }
 
     /// Others' packets may wait for the link, and an express packet is not to wait for those.
     #[inline]
     fn may_bypass(&self, _queue: &Queue<H>) -> bool {
-        self.express == 0
+        self.verdicts.as_ref().is_none_or(|verdicts| verdicts.express == 0)
     }
 
     #[inline(always)]
@@ -183,12 +195,24 @@ impl<H> Discipline<H> for Fair<H> {
         packets: impl ExactSizeIterator<Item = (usize, Packet<H>)>,
         queue: &mut Queue<H>,
     ) {
-        if self.express == 0 {
+        let (express, indebted) =
+            self.verdicts.as_ref().map_or((0, 0), |it| (it.express, it.indebted));
+        if !self.is_ordered && express == 0 && self.verdicts.is_some() {
             return queue.fifo.extend(packets.map(|(_, packet)| packet));
         }
+        let (now, price) = (self.sketch.clock(queue.now), self.control.terms().price);
         for (lane, packet) in packets {
-            if self.express >> lane & 1 == 1 {
+            if self.verdicts.is_none() {
+                let entry = self.sketch.entry(packet.flow);
+                self.sketch.charge(entry, later(entry.finish(), now) + price.of(packet.wire));
+            }
+            if express >> lane & 1 == 1 {
+                self.calendar.overtake(packet.flow, packet.wire_bytes());
                 self.lane.push(packet, queue);
+            } else if self.is_ordered {
+                let weight = if indebted >> lane & 1 == 1 { INDEBTED_WEIGHT } else { 1 };
+                let bytes = packet.wire_bytes() * weight;
+                self.calendar.push(packet, bytes);
             } else {
                 queue.fifo.push(packet);
             }
@@ -197,18 +221,39 @@ impl<H> Discipline<H> for Fair<H> {
 
     #[inline]
     fn sends_fifo_as_it_is(&self, _queue: &Queue<H>) -> bool {
-        self.lane.is_empty()
+        self.lane.is_empty() && self.calendar.len() == 0
     }
 
     #[inline]
     fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
-        if self.lane.is_empty() { queue.pop() } else { self.lane.pop(queue) }
+        let packet = self.lane.pop(queue).or_else(|| queue.pop());
+        let mut packet = packet.or_else(|| self.next_in_order(queue))?;
+        if queue.link.l4s && packet.class & L4S != 0 && packet.waited(queue.now) > self.l4s_wait {
+            queue.mark(&mut packet);
+        }
+        Some(packet)
     }
 
     fn observe(&mut self, queue: &Queue<H>) -> Law {
         let now = self.sketch.clock(queue.now);
         self.new_flows.review(&self.sketch, now, &mut self.rng);
-        Fixed
+        let has_emptied = mem::take(&mut self.law.has_emptied) || queue.backlog.packets == 0;
+        Law {
+            flows: self.sketch.active_flows(now, self.control.terms().price.of(4 * MTU as u16)),
+            has_emptied,
+            ..self.law
+        }
+    }
+
+    fn tune(&mut self, law: &Law, queue: &mut Queue<H>) {
+        self.law = Law { has_emptied: self.law.has_emptied, ..*law };
+        self.control.follow(law);
+        let slack = if self.is_ordered { HYSTERESIS } else { 1.0 };
+        self.is_ordered = self.control.target_wait() * slack > MIN_ORDERED_WAIT
+            && law.sent < MAX_ORDERED_RATE * slack;
+        if !self.is_ordered {
+            self.flatten(queue);
+        }
     }
 
     fn parameters(&self, _queue: &Queue<H>) -> Parameters {
@@ -217,17 +262,25 @@ impl<H> Discipline<H> for Fair<H> {
             .with("fair_rate_bps", 8.0 * terms.fair_rate)
             .with("depth_ms", 1e3 * f64::from(terms.depth) / TICKS_PER_SECOND)
             .with("shedding", terms.shedding.max(0.0))
+            .with("flows", self.law.flows.round().abs())
+            .with("target_us", (1e6 * self.control.target_wait()).round())
     }
 
     fn surrender(&mut self, queue: &mut Queue<H>) {
+        self.flatten(queue);
         self.lane.surrender(queue);
+    }
+
+    fn take_over(&mut self, previous: &mut Self) {
+        self.lane.take_over(&mut previous.lane);
+        self.calendar.take_over(&mut previous.calendar);
     }
 
     fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
         mem::swap(&mut self.sketch, &mut previous.sketch);
-        mem::swap(&mut self.hold_off, &mut previous.hold_off);
+        self.signals.inherit(&mut previous.signals);
+        (self.law, self.is_ordered) = (previous.law, previous.is_ordered);
         self.control.inherit(&previous.control);
         self.new_flows.inherit(&previous.new_flows);
-        self.lane.inherit(&previous.lane);
     }
 }

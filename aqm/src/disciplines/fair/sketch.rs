@@ -20,6 +20,8 @@ pub(super) const MAX_DEBT: Ticks = 1 << 30;
 const QUEUED: Ticks = 1;
 /// One for each value of half a flow's hash.
 const CELLS: usize = 1 << 16;
+/// A flow that has been silent for no longer than this still has its share of the link.
+const ACTIVE: Nanos = Nanos::from_millis(400);
 /// The cells that [`Sketch::horizon`] looks at.
 const SAMPLE: usize = 256;
 
@@ -113,6 +115,14 @@ impl Sketch {
             let queued = Ticks::from(holds_queued(cell, oldest));
             self.cells[usize::from(index)] = later(cell, finish) & !QUEUED | queued;
         }
+    }
+
+    /// About how many flows have sent lately, or are in debt. A flow may pause for `gap`.
+    pub(super) fn active_flows(&self, now: Ticks, gap: Ticks) -> f64 {
+        let since = now - gap.clamp(ticks(ACTIVE), EARLIEST / 2);
+        let stale = self.cells.iter().map(|&cell| u32::from(cell < since)).sum::<u32>();
+        // Each flow leaves a cell alone with the chance e^(-2 / CELLS).
+        -(f64::from(stale.max(1)) / CELLS as f64).ln() * CELLS as f64 / 2.0
     }
 
     /// How far back the sketch can tell a flow that it has seen from one that it has not: the age

@@ -1,6 +1,8 @@
-use super::hold_off::{Excess, HoldOff};
+use super::calendar::Calendar;
+use super::control::{Control, Terms};
+use super::signals::{Signals, Verdict};
 use super::sketch::{Sketch, ticks};
-use crate::Nanos;
+use crate::{Ecn, EgressConfig, Link, Medium, Nanos, Packet, Rate};
 
 const FLOW: u32 = 0x1234_5678;
 
@@ -44,24 +46,74 @@ fn a_flow_that_shares_one_cell_is_not_blamed_and_clears_nothing() {
     assert_eq!(sketch.entry(FLOW).finish(), now + 1001);
 }
 
-/// Whether a packet is spared at `at`, with a depth of 500. All are in milliseconds.
-fn spared(hold_off: &mut HoldOff, flow: u32, at: u64, debt: u64, cost: u64) -> bool {
-    let [debt, cost, depth] = [debt, cost, 500].map(|span| ticks(Nanos::from_millis(span)));
-    hold_off.signal(Excess { flow, debt, cost, depth }, Nanos::from_millis(at)).is_none()
+fn link() -> Link {
+    EgressConfig::default().link(Medium::Ideal(Rate(40_000_000)))
+}
+
+/// The verdict on the second of two packets at `at`, with a depth of 500 and a limit of 1250. All
+/// are in milliseconds.
+fn verdict(signals: &mut Signals, flow: u32, at: u64, debt: u64, cost: u64) -> Verdict {
+    let [debt, cost, depth, max_debt] =
+        [debt, cost, 500, 1250].map(|span| ticks(Nanos::from_millis(span)));
+    let terms = Terms { depth, max_debt, ..Control::new(&Default::default(), &link()).terms() };
+    let first = signals.on_debt(flow, debt, cost, &terms, Nanos::from_millis(at));
+    if first == Verdict::Pass {
+        signals.on_debt(flow, debt, cost, &terms, Nanos::from_millis(at))
+    } else {
+        first
+    }
 }
 
 #[test]
-fn only_a_flow_that_repays_or_has_earned_trust_is_spared() {
+fn signals_are_spaced_and_only_a_flow_that_ignores_them_is_policed() {
     let after_a_signal = |flow, later: u64, debt, cost| {
-        let mut hold_off = HoldOff::new();
-        assert!(!spared(&mut hold_off, FLOW, 1000, 800, 10));
-        spared(&mut hold_off, flow, 1000 + later, debt, cost)
+        let mut signals = Signals::new(&link());
+        assert_eq!(verdict(&mut signals, FLOW, 1000, 600, 10), Verdict::Signal);
+        verdict(&mut signals, flow, 1000 + later, debt, cost)
     };
-    assert!(after_a_signal(FLOW, 200, 700, 10));
-    assert!(!after_a_signal(FLOW, 5, 700, 10), "it has not been quiet");
-    assert!(!after_a_signal(FLOW, 200, 700, 150), "this packet would raise its debt");
-    assert!(!after_a_signal(FLOW, 5000, 700, 10), "it repays too slowly");
-    assert!(after_a_signal(FLOW, 20_000, 1000, 10));
-    assert!(!after_a_signal(FLOW, 20_000, 1200, 10), "that is more than it has earned");
-    assert!(!after_a_signal(FLOW ^ 1 << 20, 20_000, 600, 10), "the record is another's");
+    assert_eq!(after_a_signal(FLOW, 50, 650, 10), Verdict::HoldOff);
+    assert_eq!(after_a_signal(FLOW, 200, 650, 10), Verdict::Signal);
+    assert_eq!(after_a_signal(FLOW, 50, 1100, 10), Verdict::Signal, "it is near the limit");
+    assert_eq!(after_a_signal(FLOW, 5, 1300, 10), Verdict::Police);
+    assert_eq!(after_a_signal(FLOW, 200, 550, 10), Verdict::Pass, "it is repaying");
+    assert_eq!(
+        after_a_signal(FLOW, 200, 550, 150),
+        Verdict::Signal,
+        "this packet would raise its debt"
+    );
+    assert_eq!(after_a_signal(FLOW, 20_000, 1000, 10), Verdict::Pass, "it has earned more depth");
+    assert_eq!(after_a_signal(FLOW, 20_000, 1200, 10), Verdict::Signal, "but not so much");
+    assert_eq!(
+        after_a_signal(FLOW ^ 1 << 20, 20_000, 600, 10),
+        Verdict::Signal,
+        "the record is another's"
+    );
+}
+
+#[test]
+fn the_calendar_takes_flows_in_turn_and_keeps_each_in_order() {
+    let (mut calendar, mut rng) = (Calendar::new(&link()), fastrand::Rng::with_seed(1));
+    let push = |calendar: &mut Calendar<u32>, serial, flow, len| {
+        calendar.push(Packet::new(serial, flow, len, Ecn::NotCapable), len.into());
+    };
+    (0..100).for_each(|serial| push(&mut calendar, serial, 0x0001_0001, 1500));
+    (100..110).for_each(|serial| push(&mut calendar, serial, 0x0002_0002, 750));
+    let first: Vec<_> =
+        std::iter::from_fn(|| calendar.pop()).take(15).map(|packet| packet.handle).collect();
+    assert_eq!(first.iter().filter(|&&serial| serial >= 100).count(), 10, "{first:?}");
+
+    // Flows that share cells, and one that runs past the last round.
+    let mut last = [0; 16];
+    for serial in 200..200_000 {
+        let flow = if serial % 50_000 < 6000 { 0 } else { rng.u32(..16) };
+        push(&mut calendar, serial, (flow / 4 + 8) << 16 | (flow % 4 + 8), rng.u16(60..1500));
+        while (calendar.len() > 5000 || flow > 0 && rng.u8(..) < 130)
+            && let Some(Packet { handle, flow, .. }) = calendar.pop()
+        {
+            if handle >= 200 {
+                let flow = ((flow >> 16) - 8) * 4 + (flow & 0xffff) - 8;
+                assert!(std::mem::replace(&mut last[flow as usize], handle) < handle);
+            }
+        }
+    }
 }

@@ -1,30 +1,12 @@
-//! Many packet queues in one slab of linked slots.
+//! A queue for each flow, and a quick way to the fattest.
 
 use std::mem;
 
 use crate::Packet;
-
-/// The end of a chain.
-const NONE: u32 = u32::MAX;
-
-struct Slot<H> {
-    packet: Option<Packet<H>>,
-    /// The next in its lane, or the next free slot.
-    next: u32,
-}
-
-#[derive(Clone, Copy)]
-struct Chain {
-    head: u32,
-    tail: u32,
-    packets: u32,
-}
+use crate::chains::Chains;
 
 pub(super) struct Lanes<H> {
-    slots: Box<[Slot<H>]>,
-    /// The slot freed last, which is the likeliest to be in cache.
-    free: u32,
-    chains: Box<[Chain]>,
+    chains: Chains<H>,
     bytes: Box<[u64]>,
     /// For each group of lanes, at least the bytes of its fattest. Only a search lowers it.
     ceilings: Box<[u64]>,
@@ -42,9 +24,7 @@ impl<H> Lanes<H> {
     pub(super) fn new(lanes: usize, slots: usize) -> Self {
         let group_bits = lanes.ilog2().div_ceil(2);
         Self {
-            slots: (1..=slots as u32).map(|next| Slot { packet: None, next }).collect(),
-            free: 0,
-            chains: vec![Chain { head: NONE, tail: NONE, packets: 0 }; lanes].into(),
+            chains: Chains::new(lanes, slots),
             bytes: vec![0; lanes].into(),
             ceilings: vec![0; lanes.div_ceil(1 << group_bits)].into(),
             group_bits,
@@ -53,7 +33,7 @@ impl<H> Lanes<H> {
 
     #[inline]
     pub(super) fn packets(&self, lane: usize) -> u32 {
-        self.chains[lane].packets
+        self.chains.packets(lane)
     }
 
     /// There must be a free slot.
@@ -62,31 +42,21 @@ impl<H> Lanes<H> {
         self.bytes[lane] += packet.wire_bytes();
         let ceiling = &mut self.ceilings[lane >> self.group_bits];
         *ceiling = self.bytes[lane].max(*ceiling);
-
-        let index = self.free;
-        let slot = &mut self.slots[index as usize];
-        self.free = mem::replace(&mut slot.next, NONE);
-        slot.packet = Some(packet);
-        let chain = &mut self.chains[lane];
-        match chain.packets {
-            0 => chain.head = index,
-            _ => self.slots[chain.tail as usize].next = index,
-        }
-        chain.tail = index;
-        chain.packets += 1;
+        self.chains.push(lane, packet);
     }
 
     #[inline]
     pub(super) fn pop(&mut self, lane: usize) -> Option<Packet<H>> {
-        let chain = &mut self.chains[lane];
-        let index = chain.head;
-        let slot = self.slots.get_mut(index as usize)?;
-        let packet = slot.packet.take()?;
-        chain.head = mem::replace(&mut slot.next, self.free);
-        chain.packets -= 1;
-        self.free = index;
+        let packet = self.chains.pop(lane)?;
         self.bytes[lane] -= packet.wire_bytes();
         Some(packet)
+    }
+
+    /// Takes the packets of `previous`, which has as many lanes, if this is unused.
+    pub(super) fn take_over(&mut self, previous: &mut Self) {
+        self.chains.take_over(&mut previous.chains);
+        mem::swap(&mut self.bytes, &mut previous.bytes);
+        mem::swap(&mut self.ceilings, &mut previous.ceilings);
     }
 
     /// The lane with the most bytes. It reads one group, and another for each stale ceiling.

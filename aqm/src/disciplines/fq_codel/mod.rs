@@ -9,12 +9,12 @@ use lanes::Lanes;
 use super::codel::{Controller, Timing};
 use crate::discipline::{Discipline, Fixed, Settings};
 use crate::invalid::within;
+use crate::link::{ETHERNET_HEADER, MTU};
 use crate::queue::Queue;
 use crate::{Burst, DropReason, Ecn, Invalid, Link, Nanos, Packet, Parameters, Volume};
 
 /// The most packets dropped from the fattest queue at once (§4.1).
 const DROP_BATCH: u32 = 64;
-const LARGEST_FRAME: u16 = 1514;
 
 #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -34,7 +34,7 @@ impl Default for Config {
 
 impl Config {
     fn quantum(&self, link: &Link) -> u32 {
-        self.quantum.unwrap_or(link.charge(LARGEST_FRAME).into())
+        self.quantum.unwrap_or(link.charge(MTU as u16 + ETHERNET_HEADER).into())
     }
 }
 
@@ -232,10 +232,13 @@ impl<H> Discipline<H> for FqCodel<H> {
         self.leftovers = true;
     }
 
-    fn inherit(&mut self, previous: &mut Self, _queue: &Queue<H>) {
+    fn take_over(&mut self, previous: &mut Self) {
         // With another number of lanes, each holds other flows.
         if self.turns.len() == previous.turns.len() {
+            self.lanes.take_over(&mut previous.lanes);
             std::mem::swap(&mut self.turns, &mut previous.turns);
+            std::mem::swap(&mut self.new, &mut previous.new);
+            std::mem::swap(&mut self.old, &mut previous.old);
         }
     }
 }

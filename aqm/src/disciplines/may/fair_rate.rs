@@ -13,6 +13,8 @@ const SAMPLE: usize = 256;
 const LOOKS: usize = 1 << 15;
 /// The time over which rates are averaged, in seconds.
 const MEMORY: f64 = 2.0;
+/// The same for what the flows leave, which must soon be used once one is boxed or the rate is cut.
+const SHORT_MEMORY: f64 = 0.2;
 
 /// The last tags admitted in an interval.
 #[derive(Clone)]
@@ -36,6 +38,7 @@ pub(super) struct FairRate {
     /// Bytes a second of a typical flow, and of all flows.
     typical: f64,
     total: f64,
+    recent_total: f64,
     /// The seconds that those averages cover.
     covered: f64,
 }
@@ -52,6 +55,7 @@ impl FairRate {
             admitted_bytes: 0,
             typical: 0.0,
             total: 0.0,
+            recent_total: 0.0,
             covered: 0.0,
         }
     }
@@ -86,6 +90,8 @@ impl FairRate {
             let weight = (secs / self.covered).min(1.0);
             self.typical += (self.matched_bytes as f64 / secs - self.typical) * weight;
             self.total += (self.admitted_bytes as f64 / secs - self.total) * weight;
+            let weight = weight.max(secs / SHORT_MEMORY).min(1.0);
+            self.recent_total += (self.admitted_bytes as f64 / secs - self.recent_total) * weight;
         }
         (self.matched_bytes, self.admitted_bytes) = (0, 0);
         self.stride = (self.filling.written * self.stride / LOOKS).max(1);
@@ -98,7 +104,8 @@ impl FairRate {
     /// What it has measured, beside so many `boxed` flows.
     pub(super) fn census(&self, boxed: usize) -> Census {
         let is_measured = self.covered > 0.0;
-        Census { boxed, is_measured, total: self.total, weighted: self.typical * self.total }
+        let Self { total, recent_total, .. } = *self;
+        Census { boxed, is_measured, total, recent_total, weighted: self.typical * total }
     }
 }
 
@@ -110,6 +117,7 @@ pub(super) struct Census {
     /// Bytes a second of all flows outside, and that times a typical one's.
     total: f64,
     weighted: f64,
+    recent_total: f64,
 }
 
 impl Add for Census {
@@ -121,6 +129,7 @@ impl Add for Census {
             is_measured: self.is_measured && other.is_measured,
             total: self.total + other.total,
             weighted: self.weighted + other.weighted,
+            recent_total: self.recent_total + other.recent_total,
         }
     }
 }
@@ -137,7 +146,7 @@ impl Census {
             return even;
         }
         // What the others would leave even if they doubled is of no use to them.
-        let spare = (capacity - 2.0 * self.total) / self.boxed.max(1) as f64;
+        let spare = (capacity - 2.0 * self.total.min(self.recent_total)) / self.boxed.max(1) as f64;
         (self.weighted / self.total.max(f64::MIN_POSITIVE)).min(even).max(spare)
     }
 }

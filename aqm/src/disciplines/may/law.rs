@@ -28,6 +28,8 @@ pub(crate) struct Law {
     /// The drops that were written to the history in a second.
     pub(super) drop_rate: f64,
     pub(super) census: Census,
+    /// The flows that have sent lately, if the queue follows their number.
+    pub(super) flows: f64,
 }
 
 impl Law {
@@ -43,6 +45,7 @@ impl Law {
             load: 0.0,
             quiet: 0.0,
             drop_rate: 0.0,
+            flows: 0.0,
             census: Census::default(),
         }
     }
@@ -84,6 +87,7 @@ impl ControlLaw for Law {
         Self {
             drop_rate: self.drop_rate + other.drop_rate,
             census: self.census + other.census,
+            flows: self.flows + other.flows,
             ..self
         }
     }

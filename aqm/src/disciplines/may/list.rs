@@ -1,5 +1,6 @@
 //! The LIST: a sample of recent arrivals, and the history of drops (§3).
 
+use arrayvec::ArrayVec;
 use fastrand::Rng;
 
 /// What a slot holds until it is written. It is the tag of no flow.
@@ -8,6 +9,9 @@ const EMPTY: u32 = u32::MAX;
 const PATTERN: usize = 4096;
 /// The most neighbouring slots that are erased together for a split port's other parts.
 const ERASED_RUN: usize = 16;
+const FLOW_SAMPLE: usize = 1024;
+/// The slots that are searched for that sample. Most are empty on an idle link or a split port.
+const FLOW_SEARCH: usize = 16 * FLOW_SAMPLE;
 
 /// What stands for `flow` in the list.
 #[inline]
@@ -100,6 +104,19 @@ impl List {
                 count -= len;
             }
         }
+    }
+
+    /// About how many flows the recent arrivals came from. Those that turn up once in a sample stand
+    /// for the traffic of the flows that it missed (Good and Turing).
+    pub(super) fn flows(&self) -> f64 {
+        let searched = &self.slots[..self.recent.min(FLOW_SEARCH)];
+        let seen = searched.iter().copied().filter(|&tag| tag != EMPTY);
+        let mut sample: ArrayVec<u32, FLOW_SAMPLE> = seen.take(FLOW_SAMPLE).collect();
+        sample.sort_unstable();
+        let runs = sample.chunk_by(|one, other| one == other);
+        let (flows, once) =
+            runs.fold((0, 0), |(flows, once), run| (flows + 1, once + usize::from(run.len() == 1)));
+        (flows * sample.len()) as f64 / (sample.len() - once).max(1) as f64
     }
 
     #[cfg(test)]

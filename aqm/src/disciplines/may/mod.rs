@@ -3,6 +3,7 @@
 //! Stanojević and Shorten, "On the design of AQM's to achieve asymptotic fairness between
 //! competing TCP flows", §3.
 
+mod buffer;
 mod config;
 mod fair_rate;
 mod law;
@@ -17,6 +18,7 @@ use std::mem;
 use fastrand::Rng;
 use simd::{Width, lanes};
 
+use buffer::Buffer;
 pub(crate) use config::Config;
 pub(crate) use law::Law;
 use list::List;
@@ -28,6 +30,8 @@ use crate::interval::PERIOD;
 use crate::link::TYPICAL_PACKET;
 use crate::queue::Queue;
 use crate::{Burst, DropReason, Link, Nanos, Parameters};
+
+const FLOWS_GAIN: f64 = 0.25;
 
 /// The queue's length, averaged over about one interval's arrivals.
 struct AverageQueue {
@@ -63,9 +67,9 @@ pub(crate) struct May {
     list: List,
     penalty_box: PenaltyBox,
     average: AverageQueue,
-    threshold: f64,
-    /// Above this length marks have not worked, and a hit is dropped even if it could be marked.
-    overload: f64,
+    buffer: Buffer,
+    /// The flows in this part, averaged over the last few intervals.
+    flows: f64,
     /// The flow that last overflowed the queue in this interval.
     overflowed: Option<u32>,
     /// The drops that were written to the history since the last observation, and its time.
@@ -144,7 +148,6 @@ impl<H> Discipline<H> for May {
     fn new(config: &Config, link: &Link, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let law = Law::new(config, config.list(link));
-        let threshold = config.threshold(link);
         let weight = TYPICAL_PACKET / link.rate.bytes_in(PERIOD);
         let mut may = Self {
             config: config.clone(),
@@ -154,8 +157,8 @@ impl<H> Discipline<H> for May {
             list: List::new(config.list(link), config.history, &mut rng),
             penalty_box: PenaltyBox::new(),
             average: AverageQueue { length: 0.0, peak: 0.0, weight, arrivals: 0 },
-            threshold,
-            overload: threshold.midpoint(link.limit()),
+            buffer: Buffer::new(config, *link, 0.0),
+            flows: 0.0,
             overflowed: None,
             drops: (0, Nanos::ZERO),
             own_drop_rate: 0.0,
@@ -169,6 +172,14 @@ impl<H> Discipline<H> for May {
 
     #[inline]
     fn judge(&mut self, burst: &mut Burst<H>, queue: &mut Queue<H>) {
+        // Nothing is compared on a link that is underused, and a queue soon renews the list.
+        if queue.backlog.packets == 0
+            && self.sampler.is_off()
+            && self.penalty_box.known().is_empty()
+        {
+            self.average.note(0.0, burst.len());
+            return queue.admit_all(burst);
+        }
         if let Some(others) = queue.others.arrivals() {
             let drops = self.others_drop_rate * queue.others.gap.as_secs_f64();
             self.list.note_others(others.packets, drops, &mut self.rng);
@@ -186,8 +197,10 @@ impl<H> Discipline<H> for May {
         let (mut boxed, policed) = self.police(burst, suspects, queue.now);
         queue.refuse(burst, policed, DropReason::Policed);
         let hits = hits & !boxed;
-        let may_mark = if length > self.overload { 0 } else { hits };
+        let may_mark = if length > self.buffer.overload { 0 } else { hits };
+        let link = mem::replace(&mut queue.link, self.buffer.link);
         let overflows = queue.settle(burst, burst.all() & !policed, hits, may_mark);
+        queue.link = link;
         if self.penalty_box.is_in_use() {
             self.penalty_box.fair_rate.note(burst, burst.all() & !(boxed | hits), &mut self.rng);
         }
@@ -206,14 +219,19 @@ impl<H> Discipline<H> for May {
         let (drops, since) = mem::replace(&mut self.drops, (0, queue.now));
         self.own_drop_rate = drops as f64 / (queue.now - since).max(Nanos(1)).as_secs_f64();
         self.overflowed = None;
+        if Buffer::follows_flows(&self.config, &queue.link) {
+            self.flows += (self.list.flows() - self.flows) * FLOWS_GAIN;
+        }
+        self.law.flows = self.flows;
         self.law.drop_rate = self.own_drop_rate;
         self.law.census = self.penalty_box.review(queue.now);
-        self.law.congested = self.average.end_interval() > self.threshold;
+        self.law.congested = self.average.end_interval() > self.buffer.threshold;
         self.law
     }
 
-    fn tune(&mut self, law: &Law, queue: &Queue<H>) {
+    fn tune(&mut self, law: &Law, queue: &mut Queue<H>) {
         self.follow(law);
+        self.buffer = Buffer::new(&self.config, queue.link, law.flows);
         self.others_drop_rate = (law.drop_rate - self.own_drop_rate).max(0.0);
         if self.config.penalty_box {
             self.penalty_box.follow(law.census, queue.now, &queue.link);
@@ -237,6 +255,8 @@ impl<H> Discipline<H> for May {
         }
         (self.drops, self.own_drop_rate) = (previous.drops, previous.own_drop_rate);
         self.others_drop_rate = previous.others_drop_rate;
+        (self.flows, self.buffer) =
+            (previous.flows, Buffer::new(&self.config, queue.link, self.law.flows));
         // The old average may be in another unit.
         self.average.length = queue.length();
     }

@@ -34,6 +34,11 @@ impl Sampler {
         Self { mode: config.mode, sampling: config.sampling, scale: 0 }
     }
 
+    #[inline]
+    pub(super) fn is_off(&self) -> bool {
+        self.scale == 0
+    }
+
     pub(super) fn set_h(&mut self, h: f64) {
         let unit = if self.mode == Mode::Bytes { TYPICAL_PACKET } else { 1.0 };
         self.scale = (h / unit * (1u64 << FRACTION_BITS) as f64).ceil() as u64;

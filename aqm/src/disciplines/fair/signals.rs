@@ -1,0 +1,174 @@
+//! Spaces the congestion signals to each flow.
+//!
+//! A sender slows once for all the signals of a round trip, and its debt outlives the overshoot
+//! that caused it. So one signal is followed by a hold-off, and a flow that is repaying gets none.
+//! A sender that needs few signals has a long sawtooth, and earns more depth to carry it through
+//! the trough. Only a flow that goes on to several depths is policed.
+
+use std::mem;
+
+use super::control::Terms;
+use super::sketch::{MAX_DEBT, Ticks};
+use crate::{Link, Nanos};
+
+/// Records count in units of 1.05 ms. Time then wraps after 69 s, which can grant one hold-off too
+/// many or cost some trust. The debt is bounded either way.
+const NANOS_SHIFT: u32 = 20;
+const TICKS_SHIFT: u32 = 17;
+/// There is a record for each so many bits a second.
+const RATE_PER_RECORD: u64 = 300_000;
+/// A flow that is repaying must go this long without a signal. A flood never does.
+const QUIET: u32 = 20;
+/// It must repay one unit of debt in this many of time.
+const REPAYMENT: u32 = 16;
+/// Trust grows by one a unit of time, and this much of it adds a whole depth.
+const TRUST_SHIFT: u32 = 14;
+/// A signal costs this many times the packet's price, so trust grows below 1.6% of loss.
+const SIGNAL_COST: u32 = 64;
+/// The hold-off at the depth, and at the limit.
+const MAX_HOLD_OFF: f32 = 160.0;
+const MIN_HOLD_OFF: f32 = 10.0;
+/// A long wait must last this long, and the signals for it start this far apart.
+const INTERVAL: f32 = 100.0;
+
+/// A packet that leaves after a `long` wait.
+#[derive(Clone, Copy)]
+pub(super) struct Wait {
+    pub(super) waited: Nanos,
+    pub(super) long: Nanos,
+    /// What its flow still has waiting, in the link's time.
+    pub(super) own: Nanos,
+    /// Whether that is more than a new connection sends at once.
+    pub(super) is_past_first_window: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Verdict {
+    /// The flow is within its own depth, or is slowing.
+    Pass,
+    /// It is over, and has had its signal.
+    HoldOff,
+    Signal,
+    Police,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Record {
+    tag: u16,
+    /// Of the last signal, and the debt then. That is zero if there has been none.
+    time: u16,
+    debt: u16,
+    trust: u16,
+    /// When a packet of the flow last left after a long wait, and since when each has.
+    waited_at: u16,
+    waiting_since: u16,
+    /// The signals for its waiting since then.
+    count: u16,
+    /// When a packet of the flow last arrived over the depth.
+    seen_at: u16,
+}
+
+/// The last signal to each flow. A flow that loses its record to another starts afresh.
+pub(super) struct Signals(Box<[Record]>);
+
+impl Signals {
+    pub(super) fn new(link: &Link) -> Self {
+        let records = (link.rate.0 / RATE_PER_RECORD).clamp(1 << 12, 1 << 15).next_power_of_two();
+        // Not zeroes, which would leave the page faults to the first packets.
+        Self(vec![Record { tag: 1, ..Record::default() }; records as usize].into())
+    }
+
+    /// Keeps the records of `previous`, unless this has room for more.
+    pub(super) fn inherit(&mut self, previous: &mut Self) {
+        if previous.0.len() >= self.0.len() {
+            mem::swap(self, previous);
+        }
+    }
+
+    /// A flow's slot, its record if that is there, and a new record of this time.
+    #[inline(always)]
+    fn find(&mut self, flow: u32, now: Nanos) -> (&mut Record, Option<Record>, Record) {
+        let slot = &mut self.0[flow as usize & (self.0.len() - 1)];
+        let (tag, time) = ((flow >> 16) as u16, (now.0 >> NANOS_SHIFT) as u16);
+        let own = (slot.tag == tag).then_some(*slot);
+        (
+            slot,
+            own,
+            Record {
+                tag,
+                time,
+                waited_at: time ^ 1 << 15,
+                seen_at: time ^ 1 << 15,
+                ..Record::default()
+            },
+        )
+    }
+
+    /// Judges an arrival whose flow has more `debt` than the depth.
+    #[inline]
+    pub(super) fn on_debt(
+        &mut self,
+        flow: u32,
+        debt: Ticks,
+        cost: Ticks,
+        terms: &Terms,
+        now: Nanos,
+    ) -> Verdict {
+        let (slot, own, new) = self.find(flow, now);
+        let mut record = own.unwrap_or(new);
+        // A flow that sends slowly has the debt of others, with which it shares both its cells.
+        let gap = u32::from(new.time.wrapping_sub(mem::replace(&mut record.seen_at, new.time)));
+        let is_slow = gap > 1 + 2 * (cost >> TICKS_SHIFT);
+        *slot = record;
+        let age = u32::from(new.time.wrapping_sub(record.time));
+        let trust = (u32::from(record.trust) + age).min(u16::MAX.into());
+        let earned =
+            ((u64::from(terms.depth) * u64::from(trust)) >> TRUST_SHIFT).min(MAX_DEBT.into());
+        let [depth, limit] =
+            [terms.depth, terms.max_debt].map(|base| (base + earned as Ticks).min(MAX_DEBT));
+        // With this packet's cost, or each pass could leave a higher debt to be measured from.
+        let is_repaying = ((debt + cost) >> TICKS_SHIFT) + age / REPAYMENT < record.debt.into();
+        if debt <= depth || (is_repaying && age > QUIET) || (is_slow && debt <= limit) {
+            return Verdict::Pass;
+        }
+        // The nearer the limit, the shorter the hold-off: a short round trip needs more signals.
+        let room = limit.saturating_sub(debt) as f32 / (limit - depth).max(1) as f32;
+        let hold_off = MIN_HOLD_OFF + (MAX_HOLD_OFF - MIN_HOLD_OFF) * room * room;
+        if debt <= limit && record.debt > 0 && (age as f32) < hold_off {
+            return Verdict::HoldOff;
+        }
+        let trust = trust.saturating_sub((cost / ((1 << TICKS_SHIFT) / SIGNAL_COST)).max(1)) as u16;
+        *slot = Record { time: new.time, debt: (debt >> TICKS_SHIFT) as u16, trust, ..record };
+        if debt > limit { Verdict::Police } else { Verdict::Signal }
+    }
+
+    /// Whether to signal with a packet that has waited long behind its own flow. Signals come ever
+    /// faster while that lasts, as CoDel's do.
+    pub(super) fn on_wait(
+        &mut self,
+        flow: u32,
+        Wait { waited, long, own, is_past_first_window }: Wait,
+        now: Nanos,
+    ) -> bool {
+        let (slot, found, new) = self.find(flow, now);
+        let (mut record, time) = (found.unwrap_or(new), new.time);
+        let since = |then: u16| f32::from(time.wrapping_sub(then));
+        if since(record.waited_at) > 2.0 + (waited.0 >> NANOS_SHIFT) as f32 / 2.0 {
+            (record.waiting_since, record.count) = (time, 0);
+        }
+        record.waited_at = time;
+        // A slow start doubles its backlog in each round trip, and cannot be given the interval.
+        let is_slow_start = is_past_first_window && waited > long + long;
+        let persists = is_slow_start || since(record.waiting_since) >= INTERVAL;
+        // Once a flow has had a signal its debt governs it, and a long path may send in bursts.
+        let is_deep = own > long + long || record.count > 0;
+        let spacing = INTERVAL / f32::from(record.count.max(1)).sqrt();
+        let is_due = persists && (record.debt == 0 || is_deep && since(record.time) >= spacing);
+        if is_due {
+            let count = record.count.saturating_add(1);
+            record = Record { time, count, debt: record.debt.max(1), ..record };
+        }
+        *slot = record;
+        is_due
+    }
+}
