@@ -60,6 +60,22 @@ fn by_source_a_host_gains_nothing_from_more_connections_or_ports() {
 }
 
 #[test]
+fn an_l4s_flow_gets_its_share_with_no_loss_and_next_to_no_wait() {
+    let flows = [
+        "name = 'l4s', kind = 'cubic', rtt = '20ms', l4s = true",
+        "kind = 'cubic', rtt = ['10ms', '40ms'], count = 3",
+        "kind = 'udp', rate = '20Mbit', l4s = true",
+    ];
+    let outcome = measured(path(&scenario((4, 8), FAIR, &flows)));
+    assert_within(&outcome, "/groups/0/of_max_min", 0.7..1.2);
+    assert_within(&outcome, "/groups/0/delay/median_ms", ..1.5);
+    assert_within(&outcome, "/flows/0/marked", 1.0..);
+    assert_eq!(outcome["flows"][0]["lost"], 0);
+    assert_within(&outcome, "/flood_multiple", ..1.15);
+    assert_within(&outcome, "/tcp_loss", 1e-5..0.03);
+}
+
+#[test]
 fn one_cubic_flow_fills_the_link() {
     let outcome = measured("--flows 1 --tcp cubic --rtt 20ms --duration 4s");
     assert_within(&outcome, "/utilisation", 0.85..1.002);
@@ -91,8 +107,4 @@ fn each_figure_is_held_to_its_bound() {
 fn the_shipped_contests_are_ready_to_run() {
     let directory = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/scenarios/lab");
     perf::lab::Contests::read(&[directory.into()], None).unwrap();
-    for file in entries(directory.to_owned()) {
-        let source = sim::Source::read(&file).unwrap();
-        perf::lab::Experiment::new(&source, &sim::Changes::default(), None).unwrap();
-    }
 }

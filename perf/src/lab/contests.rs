@@ -11,26 +11,41 @@ use serde::Serialize;
 use settings::Fault;
 use sim::{Changes, Expectation, Source};
 
-use super::{Experiment, Outcome, Summary};
+use super::{Experiment, GroupOutcome, Outcome, Summary};
 use crate::papers::Figure;
 use crate::report::Table;
 
-type Reading = fn(&Outcome) -> Option<f64>;
+type Field<T> = fn(&T) -> Option<f64>;
+type Reading = Box<dyn Fn(&Outcome) -> Option<f64> + Send + Sync>;
 
 /// What an `expect` may name. Each is the JSON's field of that name.
-const METRICS: &[(&str, Reading)] = &[
+const METRICS: &[(&str, Field<Outcome>)] = &[
     ("jain", |run| Some(run.jain)),
     ("goodput_bps", |run| Some(run.goodput_bps)),
     ("utilisation", |run| Some(run.utilisation)),
     ("flood_multiple", |run| run.flood_multiple),
     ("under_share_loss", |run| run.under_share_loss),
+    ("tcp_loss", |run| run.tcp_loss),
+    ("bbr_loss", |run| run.bbr_loss),
     ("bulk_delay.mean_ms", |run| Some(run.bulk_delay?.mean_ms)),
     ("bulk_delay.p99_ms", |run| Some(run.bulk_delay?.p99_ms)),
     ("ping_loaded.median_ms", |run| run.ping_loaded.median_ms),
     ("ping_loaded.p99_ms", |run| run.ping_loaded.p99_ms),
     ("ping_loaded.lost", |run| Some(run.ping_loaded.lost as f64)),
+    ("transfers.mean_ms", |run| run.transfers.as_ref()?.mean_ms),
     ("transfers.median_ms", |run| run.transfers.as_ref()?.median_ms),
     ("transfers.p99_ms", |run| run.transfers.as_ref()?.p99_ms),
+];
+
+/// What it may name beside a `group`.
+const GROUP_METRICS: &[(&str, Field<GroupOutcome>)] = &[
+    ("goodput_bps", |group| Some(group.goodput_bps)),
+    ("of_max_min", |group| group.of_max_min),
+    ("loss", |group| group.loss),
+    ("delay.mean_ms", |group| Some(group.delay?.mean_ms)),
+    ("delay.median_ms", |group| Some(group.delay?.median_ms)),
+    ("delay.p99_ms", |group| Some(group.delay?.p99_ms)),
+    ("transfers.mean_ms", |group| group.transfers.as_ref()?.mean_ms),
 ];
 
 /// The cases of some scenario files, checked and ready to run.
@@ -64,14 +79,16 @@ impl Contests {
             let runs = experiments.len()..experiments.len() + cases.len();
             for (index, case) in cases.into_iter().enumerate() {
                 let own = case.changes();
-                let changes = Changes { discipline: discipline.or(own.discipline), ..own };
+                // A case without bounds is there to be compared with.
+                let discipline = discipline.filter(|_| !case.expect.is_empty()).or(own.discipline);
+                let changes = Changes { discipline, ..own };
                 let experiment = Experiment::new(&source, &changes, Some(case.name.clone()));
-                experiments
-                    .push(experiment.with_context(|| format!("in the case \"{}\"", case.name))?);
+                let experiment =
+                    experiment.with_context(|| format!("in the case \"{}\"", case.name))?;
                 for (row, expectation) in case.expect.into_iter().enumerate() {
                     let place = format!("case[{index}].expect[{row}]");
-                    let reading =
-                        reading(&expectation).map_err(|fault| source.refuse(fault.below(place)))?;
+                    let reading = reading(&expectation, &experiment.scenario.groups)
+                        .map_err(|fault| source.refuse(fault.below(place)))?;
                     bounds.push(Bound {
                         case: case.name.clone(),
                         expectation,
@@ -79,6 +96,7 @@ impl Contests {
                         runs: runs.clone(),
                     });
                 }
+                experiments.push(experiment);
             }
         }
         ensure!(
@@ -101,18 +119,26 @@ impl Contests {
     }
 }
 
-fn reading(
-    Expectation { metric, link, group, window, .. }: &Expectation,
-) -> Result<Reading, Fault> {
-    for (key, given) in
-        [("link", link.is_some()), ("group", group.is_some()), ("window", window.is_some())]
-    {
+fn reading(expectation: &Expectation, groups: &[String]) -> Result<Reading, Fault> {
+    let Expectation { metric, link, group, window, .. } = expectation;
+    for (key, given) in [("link", link.is_some()), ("window", window.is_some())] {
         if given {
             return Err(Fault::new(key, "the lab judges only figures of a whole run", "remove it"));
         }
     }
-    METRICS.iter().find(|(name, _)| name == metric).map(|&(_, reading)| reading).ok_or_else(|| {
-        let names: Vec<_> = METRICS.iter().map(|&(name, _)| name).collect();
+    let Some(group) = group else { return Ok(Box::new(field(METRICS, metric)?)) };
+    let name = groups.iter().find(|name| *name == group).cloned().ok_or_else(|| {
+        let names: Vec<_> = groups.iter().map(String::as_str).collect();
+        let cause = format!("no flow here is called \"{group}\"");
+        Fault::new("group", cause, settings::suggest(group, &names))
+    })?;
+    let field = field(GROUP_METRICS, metric)?;
+    Ok(Box::new(move |run| field(run.groups.iter().find(|group| group.name == name)?)))
+}
+
+fn field<T>(fields: &[(&str, Field<T>)], metric: &str) -> Result<Field<T>, Fault> {
+    fields.iter().find(|(name, _)| *name == metric).map(|&(_, field)| field).ok_or_else(|| {
+        let names: Vec<_> = fields.iter().map(|&(name, _)| name).collect();
         let cause = format!("the lab has no figure \"{metric}\"");
         Fault::new("metric", cause, settings::suggest(metric, &names))
     })

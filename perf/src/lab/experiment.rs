@@ -46,8 +46,11 @@ impl Experiment {
         // The shares must allow for the framing that the router charges and the simulator does not.
         let bottleneck = &mut scenario.links[0];
         let link = bottleneck.egress.link(Medium::Ethernet(bottleneck.rate));
-        bottleneck.egress.overhead = Some(link.charge(u16::MAX / 2) - u16::MAX / 2);
-        bottleneck.egress.mpu = Some(link.charge(0));
+        if !bottleneck.egress_table.contains_key("framing") {
+            let overhead = link.charge(u16::MAX / 2).wrapping_sub(u16::MAX / 2);
+            (bottleneck.egress.overhead, bottleneck.egress.mpu) =
+                (Some(overhead), Some(link.charge(0)));
+        }
 
         // Hosts are numbered without gaps, to fit the lab's address ranges.
         let (mut hosts, mut peers) = (BTreeMap::new(), BTreeMap::new());
@@ -67,11 +70,19 @@ impl Experiment {
     }
 }
 
-/// A flow's TCP settings, unless it is UDP.
+/// A flow's settings, if Linux's TCP sends it.
 pub(super) fn tcp(flow: &Flow) -> Option<Tcp> {
     match flow.traffic {
-        Traffic::Bulk(tcp) | Traffic::Transfers(tcp, _) => Some(tcp),
-        Traffic::Udp(_) => None,
+        Traffic::Bulk(tcp) | Traffic::Transfers(tcp, _) if !flow.l4s => Some(tcp),
+        _ => None,
+    }
+}
+
+/// A flow's settings, if the lab's own L4S sender sends it.
+pub(super) fn scalable(flow: &Flow) -> Option<Tcp> {
+    match flow.traffic {
+        Traffic::Bulk(tcp) if flow.l4s => Some(tcp),
+        _ => None,
     }
 }
 
@@ -119,6 +130,8 @@ const USE_SIM: &str = "remove it, or run the file with `fairway sim`";
 
 fn check_link(link: &sim::Link) -> Result<(), Fault> {
     require(link.loss == 0.0, "loss", "the lab's wire cannot lose packets", USE_SIM)?;
+    require(link.steps.is_empty(), "change", "the lab's link cannot change", USE_SIM)?;
+    require(link.workers == 1, "workers", "the lab's router has one worker", USE_SIM)?;
     let cause = "the lab's hosts are not laid out in prefixes";
     let cure = "remove it, and give flows the same `host` to count them as one";
     require(link.egress.flow_key().prefix_v4 == 32, "egress.flow_prefix_v4", cause, cure)?;
@@ -130,6 +143,9 @@ fn check_flow(flow: &Flow) -> Result<(), Fault> {
     let cause = format!("the lab has no {}", flow.kind);
     let cure = "use reno, cubic, bbr or udp, or run the file with `fairway sim`";
     require(!matches!(flow.kind, Kind::NewReno | Kind::Aimd), "kind", cause, cure)?;
+
+    let is_short_l4s = flow.l4s && matches!(flow.traffic, Traffic::Transfers(..));
+    require(!is_short_l4s, "l4s", "the lab's L4S sender has no short transfers", USE_SIM)?;
 
     let smallest = if tcp(flow).is_some() { SMALLEST_TCP_FRAME } else { SMALLEST_UDP_FRAME };
     let cause = format!("the lab cannot send this flow in frames of {} bytes", flow.size);

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use aqm::Nanos;
-use sim::{Encapsulation, Flow, Scenario, Spoof, Traffic};
+use hdrhistogram::Histogram;
+use sim::{Encapsulation, Flow, Kind, Scenario, Spoof, Traffic};
 
 use super::experiment::{FULL_FRAME, TCP_HEADERS, payload, tcp};
 use super::ledger::{Account, Ledger, Mean};
 use super::session::Measurement;
 use super::transfers::Transfer;
-use super::{Completions, Delay, Experiment, FlowOutcome, Outcome, Ping, Series};
+use super::{Completions, Delay, Experiment, FlowOutcome, GroupOutcome, Outcome, Ping, Series};
 
 pub(super) fn outcome(
     experiment: &Experiment,
@@ -30,7 +31,26 @@ pub(super) fn outcome(
     let max_goodput_bps = experiment.link.rate().0 as f64 * efficiency(experiment, &ledger);
     let floods = flows.iter().filter(|flow| flow.rtt_ms.is_none() && !flow.under_share);
     let modest = flows.iter().filter(|flow| flow.under_share);
-    let delays = &ledger.bulk_delay_us;
+    let of_kinds =
+        |kinds: &[Kind]| loss(flows.iter().filter(|flow| kinds.contains(&flow.kind) && !flow.l4s));
+    let groups = scenario.groups.iter().enumerate().map(|(group, name)| {
+        let members = flows.iter().filter(|flow| flow.group == *name);
+        let goodput_bps = members.clone().map(|flow| flow.goodput_bps).sum();
+        let share: Option<f64> = members.clone().map(|flow| flow.max_min_bps).sum();
+        let own = transfers.clone().filter(|one| scenario.flows[one.flow].group == group);
+        GroupOutcome {
+            name: name.clone(),
+            goodput_bps,
+            of_max_min: share.map(|share| goodput_bps / share),
+            loss: loss(members.clone()),
+            delay: delay(&ledger.delay_us_by_group[group]),
+            transfers: members
+                .clone()
+                .any(|flow| flow.transfers.is_some())
+                .then(|| completions(own)),
+        }
+    });
+    let groups = groups.collect();
     Outcome {
         title: scenario.title.clone(),
         name: experiment.name.clone(),
@@ -44,18 +64,30 @@ pub(super) fn outcome(
         jain: sim::jain(flows.iter().filter_map(FlowOutcome::multiple)).unwrap_or(0.0),
         flood_multiple: floods.filter_map(FlowOutcome::multiple).reduce(f64::max),
         under_share_loss: modest.filter_map(|flow| flow.loss).reduce(f64::max),
-        bulk_delay: (!delays.is_empty()).then(|| Delay {
-            mean_ms: delays.mean() / 1e3,
-            median_ms: delays.value_at_quantile(0.5) as f64 / 1e3,
-            p99_ms: delays.value_at_quantile(0.99) as f64 / 1e3,
-        }),
+        tcp_loss: of_kinds(&[Kind::Reno, Kind::Sack, Kind::Cubic]),
+        bbr_loss: of_kinds(&[Kind::Bbr]),
+        bulk_delay: delay(&ledger.bulk_delay_us),
         transfers: scenario.flows.iter().any(is_short).then(|| completions(transfers)),
         series: series(scenario, &ledger, &hosts.pings),
         ping_idle: hosts.ping_idle,
         ping_loaded: hosts.ping_loaded,
         machine: hosts.machine,
         flows,
+        groups,
     }
+}
+
+fn loss<'a>(flows: impl Iterator<Item = &'a FlowOutcome>) -> Option<f64> {
+    let (lost, sent) = flows.fold((0, 0), |sum, flow| (sum.0 + flow.lost, sum.1 + flow.sent));
+    (sent > 0).then(|| lost as f64 / sent as f64)
+}
+
+fn delay(micros: &Histogram<u64>) -> Option<Delay> {
+    (!micros.is_empty()).then(|| Delay {
+        mean_ms: micros.mean() / 1e3,
+        median_ms: micros.value_at_quantile(0.5) as f64 / 1e3,
+        p99_ms: micros.value_at_quantile(0.99) as f64 / 1e3,
+    })
 }
 
 /// Exact for round times, which a multiplication by 1e-9 is not.
@@ -110,8 +142,9 @@ fn flow_outcome(
     FlowOutcome {
         group: scenario.groups[flow.group].clone(),
         kind: flow.kind,
-        rtt_ms: tcp(flow).map(|_| flow.rtt.0 as f64 / 1e6),
+        rtt_ms: (flow.kind != Kind::Udp).then(|| flow.rtt.0 as f64 / 1e6),
         ecn: flow.ecn,
+        l4s: flow.l4s,
         goodput_bps: account.payload as f64 * 8.0 / measured_s,
         max_min_bps: share,
         under_share: share.is_some_and(|share| share >= 0.999 * demand * useful(flow) * time_on),
@@ -143,7 +176,8 @@ fn label(group: &str, flow: &Flow) -> String {
             [udp.on_off.map(|_| "on-off"), spoof, inside].into_iter().flatten().map(String::from),
         );
     }
-    words.extend(flow.ecn.then(|| "ECN".into()));
+    words.extend(flow.ecn.then(|| if flow.l4s { "L4S" } else { "ECN" }.into()));
+    words.extend((flow.dscp != 0).then(|| format!("DSCP {}", flow.dscp)));
     words.join(", ")
 }
 

@@ -25,7 +25,6 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 const TOO_LATE: Duration = Duration::from_millis(20);
 /// No host has this address, so the receiver's tap sees a flood and its IP stack does not.
 const NOBODY: [u8; 6] = [2, 0, 0, 0, 0, 0xff];
-const ECT_0: u8 = 2;
 const FIRST_SOURCE_PORT: u16 = 1024;
 /// How many ports, or addresses, a flood that spoofs them goes round.
 const DISGUISES: u32 = 60_000;
@@ -50,7 +49,7 @@ impl Source<'_> {
             ((host_address(host), port), (peer_address(flow.peer), flow_port(self.index)));
         let datagram = Datagram {
             to_mac: NOBODY,
-            class: if flow.ecn { ECT_0 } else { 0 },
+            class: flow.traffic_class(),
             sequence: self.pacer.sent,
             len: (flow.size - encapsulation_len(flow)).into(),
             ..Datagram::new(from.into(), to.into())

@@ -42,6 +42,7 @@ impl Mean {
 pub(super) struct Account {
     is_tcp: bool,
     is_bulk: bool,
+    group: usize,
     /// The bytes of a frame that come before IP.
     link_header: u16,
     /// Packets that left during the measurement.
@@ -65,6 +66,7 @@ pub(super) struct Ledger {
     pub step: Nanos,
     pub accounts: Vec<Account>,
     pub bulk_delay_us: Histogram<u64>,
+    pub delay_us_by_group: Vec<Histogram<u64>>,
     pub bulk_delay_ms_by_step: Vec<Mean>,
     /// How long, during the measurement, the link sent nothing though packets were waiting.
     pub stalled: Nanos,
@@ -85,17 +87,20 @@ impl Ledger {
         let steps = (scenario.duration.0 / step.0) as usize;
         let accounts = scenario.flows.iter().map(|flow| Account {
             is_tcp: tcp(flow).is_some(),
-            is_bulk: matches!(flow.traffic, Traffic::Bulk(_)),
+            is_bulk: matches!(flow.traffic, Traffic::Bulk(_)) && !flow.l4s,
+            group: flow.group,
             link_header: ETHERNET_HEADER + encapsulation_len(flow),
             payload_by_step: vec![0; steps],
             ..Account::default()
         });
+        let histogram = Histogram::new(3).expect("three digits are allowed");
         Self {
             link: *link,
             measured: scenario.warm_up..scenario.duration,
             step,
             accounts: accounts.collect(),
-            bulk_delay_us: Histogram::new(3).expect("three digits are allowed"),
+            delay_us_by_group: vec![histogram.clone(); scenario.groups.len()],
+            bulk_delay_us: histogram,
             bulk_delay_ms_by_step: vec![Mean::default(); steps],
             stalled: Nanos::ZERO,
             delivered: 0,
@@ -149,6 +154,7 @@ impl Ledger {
         if self.measured.contains(&departure) {
             account.delay_ms.add(delay.as_secs_f64() * 1e3);
             account.marked += u64::from(packet.marked);
+            self.delay_us_by_group[account.group] += delay.0 / 1000;
             if account.is_bulk {
                 self.bulk_delay_us += delay.0 / 1000;
             }

@@ -13,6 +13,7 @@ mod network;
 mod outcome;
 mod page;
 mod ping;
+mod scalable;
 mod session;
 mod stream;
 mod table;
@@ -32,7 +33,7 @@ pub use contests::{Contests, Verdicts};
 pub use experiment::Experiment;
 pub use machine::Machine;
 pub use mix::{CongestionControl, Mix};
-pub use outcome::{Completions, Delay, FlowOutcome, Outcome, Ping, Series};
+pub use outcome::{Completions, Delay, FlowOutcome, GroupOutcome, Outcome, Ping, Series};
 pub use table::Summary;
 
 use crate::rig::{Router, on_own_thread, raise_priority, run_in_real_time, share_cores};

@@ -33,6 +33,10 @@ pub struct Outcome {
     pub flood_multiple: Option<f64>,
     /// The worst loss, from 0 to 1, among the flows that ask for less than their share.
     pub under_share_loss: Option<f64>,
+    /// The share of their packets that the Reno and CUBIC flows lost.
+    pub tcp_loss: Option<f64>,
+    /// The same for BBR, which ignores most loss.
+    pub bbr_loss: Option<f64>,
     /// The one-way delay of the bulk TCP flows' packets.
     pub bulk_delay: Option<Delay>,
     /// All short transfers together.
@@ -45,6 +49,8 @@ pub struct Outcome {
     pub machine: Machine,
     /// The flows, in the experiment's order.
     pub flows: Vec<FlowOutcome>,
+    /// The flows by name, in order of first use.
+    pub groups: Vec<GroupOutcome>,
     /// The course of the whole run, for plots.
     pub series: Series,
 }
@@ -61,6 +67,8 @@ pub struct FlowOutcome {
     pub rtt_ms: Option<f64>,
     /// Whether it used ECN.
     pub ecn: bool,
+    /// Whether it was an L4S flow.
+    pub l4s: bool,
     /// The payload that reached its receiver, each byte counted once.
     pub goodput_bps: f64,
     /// Its max-min fair share, as goodput. Short transfers, and flows that were off, have none.
@@ -81,6 +89,24 @@ pub struct FlowOutcome {
     pub transfers: Option<Completions>,
     #[serde(skip)]
     pub(super) label: String,
+}
+
+/// The flows of an [`Outcome`] that share a name.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct GroupOutcome {
+    /// That name.
+    pub name: String,
+    /// Their total goodput.
+    pub goodput_bps: f64,
+    /// That over the total of their fair shares.
+    pub of_max_min: Option<f64>,
+    /// The share of their packets that never arrived.
+    pub loss: Option<f64>,
+    /// The one-way delay of those that did.
+    pub delay: Option<Delay>,
+    /// Their short transfers, if they have any.
+    pub transfers: Option<Completions>,
 }
 
 /// The one-way delays of many packets.

@@ -49,6 +49,7 @@ impl Summary<'_> {
         let goodputs = self.0.iter().map(|run| goodputs(run, fastest));
         page.heading("The flows").plots(goodputs.chain([self.losses()]));
         for run in self.0 {
+            page.folded_table(&format!("Flows by name, with {}", run.name), &run.group_table());
             page.folded_table(&format!("Every flow, with {}", run.name), &run.flow_table());
         }
         page

@@ -18,6 +18,7 @@ use super::ledger::Ledger;
 use super::machine::{self, CpuTimes};
 use super::network::{HOST_INTERFACE, Network};
 use super::ping::Pinger;
+use super::scalable::L4sFlows;
 use super::tap::Taps;
 use super::transfers::{Transfer, Transfers};
 use super::window::WindowCap;
@@ -80,6 +81,7 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
     let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
     let (taps, frames) = (Taps::new(network)?, network.senders.frame_socket(HOST_INTERFACE)?);
     let (transfers, pinger) = (Transfers::new(network, experiment)?, Pinger::new(network)?);
+    let l4s = L4sFlows::new(network, experiment)?;
     let (ledger, done) = (Mutex::new(Ledger::new(experiment)), AtomicBool::new(false));
     let (origin, wall_origin) = (Instant::now() + IDLE, SystemTime::now() + IDLE);
     let session = Session { stage, transfers, pinger, ledger: &ledger, origin, wall_origin };
@@ -88,11 +90,13 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
         let ending = SetOnDrop(&done);
         let line = scope.spawn(|| delay_line::carry(from, to, &mut lanes, &done));
         let floods = scope.spawn(|| flood::send(experiment, &frames, origin, &done));
+        let l4s = scope.spawn(|| l4s.run(origin, &done));
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
         let hosts = session.run(scenario);
         drop(ending);
         let acks_late = join(line).context("the delay line failed")?.late_fraction();
         let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
+        join(l4s).context("the L4S sender failed")?;
         let (unseen, mut hosts) = (join(taps)?, hosts?);
         hosts.machine = Machine { acks_late, floods_late, unseen, ..hosts.machine };
         anyhow::Ok(hosts)

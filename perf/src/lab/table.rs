@@ -22,6 +22,10 @@ fn percent(fraction: Option<f64>) -> Option<String> {
     fraction.map(|fraction| format!("{:.1}%", fraction * 100.0))
 }
 
+fn loss(fraction: Option<f64>) -> Option<String> {
+    fraction.map(|fraction| format!("{:.2}%", fraction * 100.0))
+}
+
 fn times(multiple: Option<f64>) -> Option<String> {
     multiple.map(|multiple| format!("{multiple:.2}×"))
 }
@@ -35,9 +39,9 @@ const FIGURES: &[Figure] = &[
         times(run.flows.iter().filter_map(FlowOutcome::multiple).reduce(f64::min))
     }),
     ("Largest flood, of its share", "1×", |run| times(run.flood_multiple)),
-    ("Loss of flows under their share", "0%", |run| {
-        run.under_share_loss.map(|loss| format!("{:.2}%", loss * 100.0))
-    }),
+    ("Loss of flows under their share", "0%", |run| loss(run.under_share_loss)),
+    ("Loss of Reno and CUBIC", "0%", |run| loss(run.tcp_loss)),
+    ("Loss of BBR", "0%", |run| loss(run.bbr_loss)),
     ("Goodput", "", |run| Some(report::rate(run.goodput_bps))),
     ("Goodput, of the most possible", "100%", |run| percent(Some(run.utilisation))),
     ("Bulk TCP's queueing, mean", "0 ms", |run| millis(Some(run.bulk_delay?.mean_ms))),
@@ -47,6 +51,7 @@ const FIGURES: &[Figure] = &[
     ("Pings lost", "0", |run| {
         Some(format!("{} of {}", run.ping_loaded.lost, run.ping_loaded.sent))
     }),
+    ("Short transfers, mean", "", |run| millis(run.transfers.as_ref()?.mean_ms)),
     ("Short transfers, median", "", |run| millis(run.transfers.as_ref()?.median_ms)),
     ("Short transfers, p99", "", |run| millis(run.transfers.as_ref()?.p99_ms)),
     ("Short transfers unfinished", "0", |run| {
@@ -101,8 +106,13 @@ fn or_dash(cell: Option<String>) -> String {
 
 impl Outcome {
     fn contest(&self) -> String {
+        let is_scalable = |flow: &FlowOutcome| flow.l4s && flow.kind != Kind::Udp;
         let count = |(kinds, name): (&[Kind], _)| {
-            let count = self.flows.iter().filter(|flow| kinds.contains(&flow.kind)).count();
+            let count = self
+                .flows
+                .iter()
+                .filter(|flow| kinds.contains(&flow.kind) && !is_scalable(flow))
+                .count();
             (count > 0).then(|| format!("{count} {name}"))
         };
         let kinds = [
@@ -111,7 +121,9 @@ impl Outcome {
             (&[Kind::Bbr], "BBR"),
             (&[Kind::Udp], "UDP"),
         ];
-        let kinds: Vec<_> = kinds.into_iter().filter_map(count).collect();
+        let scalable = self.flows.iter().filter(|flow| is_scalable(flow)).count();
+        let scalable = (scalable > 0).then(|| format!("{scalable} L4S"));
+        let kinds: Vec<_> = kinds.into_iter().filter_map(count).chain(scalable).collect();
         let rtts = self.flows.iter().filter_map(|flow| flow.rtt_ms);
         let rtts = match rtts.clone().reduce(f64::min).zip(rtts.reduce(f64::max)) {
             Some((least, most)) if least < most => format!(", RTT {least}-{most} ms"),
@@ -125,6 +137,22 @@ impl Outcome {
             self.measured_s,
             self.warm_up_s
         )
+    }
+
+    pub(super) fn group_table(&self) -> Table {
+        let mut table =
+            Table::new(["Flows", "Goodput", "Of share", "Lost", "Queueing, median", "p99"]);
+        for group in &self.groups {
+            table.row([
+                group.name.clone(),
+                report::rate(group.goodput_bps),
+                or_dash(times(group.of_max_min)),
+                or_dash(loss(group.loss)),
+                or_dash(millis(group.delay.map(|delay| delay.median_ms))),
+                or_dash(millis(group.delay.map(|delay| delay.p99_ms))),
+            ]);
+        }
+        table
     }
 
     pub(super) fn flow_table(&self) -> Table {

@@ -199,6 +199,7 @@ impl<'a> Transfers<'a> {
         let flow = &self.flows[index];
         let socket = tcp_socket(flow, host_address(flow.host), 0)?;
         socket.set_tcp_mss((flow.size - BARE_HEADERS).into())?;
+        socket.set_tos_v4(u32::from(flow.dscp) << 2)?;
         self.ecn_switch.write_at(if flow.ecn { b"1" } else { b"0" }, 0)?;
         match socket.connect(&SocketAddr::from((peer_address(flow.peer), flow_port(index))).into())
         {
@@ -234,7 +235,7 @@ fn agenda(experiment: &Experiment) -> Vec<(Nanos, usize, Action)> {
     for (index, flow) in experiment.scenario.flows.iter().enumerate() {
         let (mut time, end) = (flow.start, experiment.end_of(flow));
         match flow.traffic {
-            Traffic::Bulk(_) if time < end => {
+            Traffic::Bulk(_) if time < end && !flow.l4s => {
                 agenda.extend([(time, index, Action::Start), (end, index, Action::Stop)]);
             }
             Traffic::Transfers(_, short) => loop {

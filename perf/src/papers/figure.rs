@@ -8,6 +8,9 @@ use sim::{Expectation, Outcome, Scenario};
 use super::Figure;
 use crate::report;
 
+/// How far a figure may be from its paper's, where the file does not say.
+const TOLERANCE: f64 = 0.2;
+
 /// `scenario`, set to measure when `expectation` says, once it is clear that the figure exists.
 pub(super) fn measuring(
     mut scenario: Scenario,
@@ -75,16 +78,19 @@ impl Figure {
         expectation: &Expectation,
         measure: impl Fn(&str) -> Option<f64>,
     ) -> Self {
-        let Expectation { metric, min, max, below, above, .. } = expectation;
+        let Expectation { metric, min, max, below, above, times, enough, .. } = expectation;
         let measured = measure(case);
         // No comparison holds of a figure that has no value.
         let value = measured.unwrap_or(f64::NAN);
-        let rival = |name: &String| measure(name).unwrap_or(f64::NAN);
-        let checks: Vec<_> = (min.iter().map(|min| value >= *min))
+        let rival = |name: &String| measure(name).unwrap_or(f64::NAN) * times.unwrap_or(1.0);
+        let is_enough = enough.is_some_and(|enough| value <= enough);
+        let mut checks: Vec<_> = (min.iter().map(|min| value >= *min))
             .chain(max.iter().map(|max| value <= *max))
-            .chain(below.iter().map(|name| value < rival(name)))
+            .chain(below.iter().map(|name| is_enough || value < rival(name)))
             .chain(above.iter().map(|name| value > rival(name)))
             .collect();
+        let band = default_band(expectation);
+        checks.extend(band.map(|(min, max)| (min..=max).contains(&value)));
         let paper = expectation.paper.as_ref().map(|paper| match paper {
             toml::Value::Float(number) => stated(metric, *number),
             toml::Value::Integer(number) => stated(metric, *number as f64),
@@ -110,6 +116,14 @@ impl Figure {
             Some(value) => report::figure(value),
         }
     }
+}
+
+/// A paper's number is always judged. Where the file gives no band for it, this is the band.
+fn default_band(expectation: &Expectation) -> Option<(f64, f64)> {
+    let paper = expectation.paper.as_ref()?;
+    let number = paper.as_float().or(paper.as_integer().map(|number| number as f64))?;
+    let is_open = expectation.min.is_none() && expectation.max.is_none();
+    is_open.then_some((number * (1.0 - TOLERANCE), number * (1.0 + TOLERANCE)))
 }
 
 fn is_rate(metric: &str) -> bool {
@@ -139,10 +153,37 @@ fn reach(expectation: &Expectation) -> String {
         (Some(min), Some(max)) => Some(format!("{} to {}", number(min), number(max))),
         (Some(min), None) => Some(format!("≥ {}", number(min))),
         (None, Some(max)) => Some(format!("≤ {}", number(max))),
-        (None, None) => None,
+        (None, None) => default_band(expectation)
+            .map(|_| format!("within {:.0}% of the paper", TOLERANCE * 100.0)),
     };
+    let times = expectation.times.map(|times| format!("{times} × ")).unwrap_or_default();
+    let enough = expectation.enough.map(|enough| format!("or ≤ {}", number(enough)));
     let rivals = [("below", &expectation.below), ("above", &expectation.above)].into_iter();
     let rivals = rivals.filter(|(_, names)| !names.is_empty());
-    let rivals = rivals.map(|(side, names)| format!("{side} {}", names.join(", ")));
-    band.into_iter().chain(rivals).collect::<Vec<_>>().join("; ")
+    let rivals = rivals.map(|(side, names)| format!("{side} {times}{}", names.join(", ")));
+    band.into_iter().chain(rivals).chain(enough).collect::<Vec<_>>().join("; ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hit(keys: &str, own: f64) -> Option<bool> {
+        let expectation = toml::from_str(&format!("metric = 'loss'\n{keys}")).unwrap();
+        Figure::new("own", &expectation, |name| Some(if name == "own" { own } else { 10.0 })).hit
+    }
+
+    #[test]
+    fn a_papers_number_is_always_judged() {
+        assert_eq!([11.0, 271.0].map(|own| hit("paper = 10", own)), [Some(true), Some(false)]);
+        assert_eq!(hit("paper = 10\nmax = 300", 271.0), Some(true));
+        assert_eq!(hit("", 271.0), None);
+    }
+
+    #[test]
+    fn a_rival_can_be_multiplied_and_a_low_figure_can_be_enough() {
+        let keys = "below = ['rival']\ntimes = 1.5";
+        assert_eq!([14.0, 16.0].map(|own| hit(keys, own)), [Some(true), Some(false)]);
+        assert_eq!(hit(&format!("{keys}\nenough = 16"), 16.0), Some(true));
+    }
 }
