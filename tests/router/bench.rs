@@ -8,18 +8,16 @@ use crate::harness::FAIRWAY;
 fn each_kind_of_contender_is_measured() {
     let directory = tempfile::tempdir().unwrap();
     let plot = directory.path().join("plot.svg");
-    let arguments =
-        "bench --rounds 1 --duration 500ms --only testpmd,fair,fair-overload --json --plot";
+    let arguments = "bench --rounds 1 --duration 500ms --only testpmd,fair,fair-overload,fair-2-cores,fair-bridge,fair-vlan --json --plot";
     let output = Command::new(FAIRWAY).args(arguments.split(' ')).arg(&plot).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let results: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     let cases = results["cases"].as_array().unwrap();
-    let names: Vec<_> = cases.iter().map(|case| case["name"].as_str().unwrap()).collect();
-    assert_eq!(
-        names,
-        ["testpmd", "rte_sched", "rte_sched-pool", "l3fwd", "l3fwd-pool", "fair", "fair-overload"]
-    );
-    assert!(cases[5]["ratios"]["rte_sched-pool"].as_f64().unwrap() > 0.0);
-    assert!(cases[6]["link_use"].as_f64().unwrap() > 0.0);
+    assert_eq!(cases.len(), 11);
+    let case = |name: &str| cases.iter().find(|case| case["name"] == name).unwrap();
+    assert!(cases.iter().all(|case| case["sent_mpps"].as_f64().unwrap() > 0.0));
+    assert!(case("fair")["ratios"]["rte_sched-pool"].as_f64().unwrap() > 0.0);
+    assert!(case("fair-overload")["link_use"].as_f64().unwrap() > 0.0);
+    assert!(case("fair-2-cores")["gain_share"].as_f64().unwrap() > 0.0);
     assert!(std::fs::read_to_string(plot).unwrap().contains("l3fwd-pool"));
 }

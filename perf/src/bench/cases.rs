@@ -1,13 +1,28 @@
 //! Who is measured, on what, and against whom.
 
 use anyhow::{Result, bail};
-use aqm::DisciplineName;
+use aqm::DisciplineName::{self, DropTail, Fair, May};
+use aqm::Rate;
 
 use super::traffic::Traffic;
 
 const MILLION: u32 = 1_000_000;
-const SMALLEST: Traffic =
-    Traffic { ipv6: false, flows: 10_000, frames: 10_000, frame_len: 60, routes: 0 };
+const SMALLEST: Traffic = Traffic {
+    ipv6: false,
+    tagged: false,
+    queues: 1,
+    flows: 10_000,
+    frames: 10_000,
+    frame_len: 60,
+    routes: 0,
+};
+const IPV6: Traffic = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
+const TWO_QUEUES: Traffic = Traffic { queues: 2, ..SMALLEST };
+/// MAY's paper's hardest case.
+const HARDEST_MAY: &str = "may = { list = 100000, h = 100, adapt = false, min_load = 0 }";
+
+/// `l3fwd` with Fairway's layout of buffers, on one core and on two.
+pub(super) const LIKE_FOR_LIKE: [&str; 2] = ["l3fwd-pool", "l3fwd-2-cores"];
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Peer {
@@ -19,13 +34,24 @@ pub(super) enum Peer {
     Sched,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Shaping {
+    /// Above what the cores can send, so that the shaper does its work and holds nothing back.
+    #[default]
+    Ample,
+    /// A part of what the case's first peer, an earlier case, took in.
+    Overloaded,
+    Fixed(Rate),
+}
+
 #[derive(Clone, Debug, Default)]
 pub(super) struct Router {
     /// The `egress` table on the way out, less its rate.
     pub(super) egress: String,
-    /// Whether to shape to half of what the case's first peer, an earlier case, took in.
-    overloaded: bool,
-    pub(super) two_workers: bool,
+    pub(super) shaping: Shaping,
+    pub(super) is_bridge: bool,
+    /// Set for a second worker that has no receive queue of its own.
+    pub(super) has_spare_worker: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -43,87 +69,115 @@ pub(super) struct Case {
     pub(super) name: String,
     pub(super) program: Program,
     pub(super) traffic: Traffic,
-    /// The cases that its ratios are to.
-    pub(super) against: Vec<&'static str>,
+    /// The cases that its ratios are to, the likest first.
+    pub(super) against: Vec<String>,
 }
 
 impl Case {
-    fn new(name: &str, program: Program, traffic: Traffic, against: &[&'static str]) -> Self {
-        Self { name: name.to_owned(), program, traffic, against: against.to_vec() }
+    fn new(name: &str, program: Program, traffic: Traffic, against: &[&str]) -> Self {
+        let against = against.iter().map(|&name| name.to_owned()).collect();
+        Self { name: name.to_owned(), program, traffic, against }
     }
 
-    /// The case whose load this one is shaped to half of.
-    pub(super) fn overloads(&self) -> Option<&'static str> {
-        matches!(self.program, Program::Fairway(Router { overloaded: true, .. }))
-            .then(|| self.against[0])
+    fn peer(name: &str, peer: Peer, traffic: Traffic, against: &[&str]) -> Self {
+        let same_pool = name.ends_with("-pool") || traffic.queues > 1;
+        Self::new(name, Program::Peer { peer, same_pool }, traffic, against)
+    }
+
+    pub(super) fn shaping(&self) -> Shaping {
+        match &self.program {
+            Program::Fairway(router) => router.shaping,
+            Program::Peer { .. } => Shaping::Ample,
+        }
     }
 }
 
-/// A discipline at its defaults, but for MAY, which is held to its paper's hardest case.
-fn router(name: DisciplineName) -> Router {
-    let hardest = "may = { list = 100000, h = 100, adapt = false, min_load = 0 }";
-    Router { egress: format!("discipline = '{name}'\n{hardest}"), ..Router::default() }
+/// A discipline's cases, at its defaults but for the `keys` of each.
+struct Variants(DisciplineName);
+
+impl Variants {
+    fn case(&self, suffix: &str, router: Router, traffic: Traffic, against: &[&str]) -> Case {
+        let Self(name) = self;
+        let egress = format!("discipline = '{name}'\n{}", router.egress);
+        let program = Program::Fairway(Router { egress, ..router });
+        Case::new(&format!("{name}{suffix}"), program, traffic, against)
+    }
+
+    fn plain(&self, suffix: &str, traffic: Traffic, against: &[&str]) -> Case {
+        self.case(suffix, Router::default(), traffic, against)
+    }
+
+    /// Those that are compared with its own plain case, or with nothing.
+    fn under_load(&self) -> Vec<Case> {
+        let own = self.0.as_str();
+        let shaped =
+            |shaping, keys: &str| Router { shaping, egress: keys.into(), ..Router::default() };
+        let fixed = |mbit: u64| shaped(Shaping::Fixed(Rate(mbit * 1_000_000)), "");
+        let spare_worker = Router { has_spare_worker: true, ..Router::default() };
+        vec![
+            self.case("-2-workers", spare_worker, SMALLEST, &[own]),
+            self.case("-overload", shaped(Shaping::Overloaded, ""), SMALLEST, &[own]),
+            self.case(
+                "-overload-256",
+                shaped(Shaping::Overloaded, "limit = 256"),
+                SMALLEST,
+                &[own],
+            ),
+            self.case("-10Gbit", fixed(10_000), SMALLEST, &[]),
+            self.case("-2-cores-1Mbit", fixed(1), TWO_QUEUES, &[]),
+            self.case("-2-cores-100Mbit", fixed(100), TWO_QUEUES, &[]),
+            self.case("-2-cores-10Gbit", fixed(10_000), TWO_QUEUES, &[]),
+        ]
+    }
 }
 
+/// Cases that are compared stand close together, since the machine's speed drifts.
 fn all() -> Vec<Case> {
-    use DisciplineName::{DropTail, Fair, May};
-    let stock = |peer| Program::Peer { peer, same_pool: false };
-    let pooled = |peer| Program::Peer { peer, same_pool: true };
-    let fairway = |name| Program::Fairway(router(name));
-    let overloaded = |name| Program::Fairway(Router { overloaded: true, ..router(name) });
-    let short_queue = |name| {
-        let egress = format!("limit = 256\n{}", router(name).egress);
-        Program::Fairway(Router { egress, overloaded: true, two_workers: false })
-    };
-    let two_workers = Program::Fairway(Router { two_workers: true, ..router(Fair) });
-    let ipv6 = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
+    let (fair, may) = (Variants(Fair), Variants(May));
+    let keys = |keys: &str| Router { egress: keys.into(), ..Router::default() };
+    let bridge = || Router { is_bridge: true, ..Router::default() };
     let large = Traffic { frame_len: 1000, ..SMALLEST };
+    let tagged = Traffic { tagged: true, frame_len: 64, ..SMALLEST };
     let long = Traffic { frames: MILLION, ..SMALLEST };
     let many = Traffic { flows: MILLION, ..long };
-    let l3fwds = ["l3fwd", "l3fwd-pool"];
+    let ipv6_routes = Traffic { routes: MILLION, flows: MILLION, frames: MILLION, ..IPV6 };
+    let [one_core, two_cores] = LIKE_FOR_LIKE;
+    let (l3fwds, l3fwds_ipv6) = ([one_core, "l3fwd"], ["l3fwd-ipv6-pool", "l3fwd-ipv6"]);
 
     let mut cases = vec![
-        Case::new("testpmd", stock(Peer::Testpmd), SMALLEST, &["l3fwd"]),
-        Case::new("testpmd-pool", pooled(Peer::Testpmd), SMALLEST, &l3fwds),
-        Case::new("rte_sched", stock(Peer::Sched), SMALLEST, &["l3fwd"]),
-        Case::new("rte_sched-pool", pooled(Peer::Sched), SMALLEST, &["l3fwd-pool"]),
-        Case::new("l3fwd", stock(Peer::L3fwd), SMALLEST, &[]),
-        Case::new("l3fwd-pool", pooled(Peer::L3fwd), SMALLEST, &["l3fwd"]),
-        Case::new("droptail", fairway(DropTail), SMALLEST, &l3fwds),
-        Case::new("may", fairway(May), SMALLEST, &l3fwds),
-        Case::new("may-overload", overloaded(May), SMALLEST, &["may"]),
-        Case::new("may-overload-256", short_queue(May), SMALLEST, &["may"]),
-        Case::new(
-            "fair",
-            fairway(Fair),
-            SMALLEST,
-            &["l3fwd", "l3fwd-pool", "rte_sched", "rte_sched-pool"],
-        ),
-        Case::new("fair-overload", overloaded(Fair), SMALLEST, &["fair"]),
-        Case::new("fair-overload-256", short_queue(Fair), SMALLEST, &["fair"]),
-        Case::new("fair-2-workers", two_workers, SMALLEST, &["fair"]),
-        Case::new("fair-1M-frames", fairway(Fair), long, &["fair"]),
-        Case::new("fair-1M-flows", fairway(Fair), many, &["fair", "fair-1M-frames"]),
-        Case::new(
-            "fair-1M-routes",
-            fairway(Fair),
-            Traffic { routes: MILLION, ..many },
-            &["fair", "fair-1M-frames"],
-        ),
-        Case::new("l3fwd-ipv6", stock(Peer::L3fwd), ipv6, &[]),
-        Case::new("l3fwd-ipv6-pool", pooled(Peer::L3fwd), ipv6, &["l3fwd-ipv6"]),
-        Case::new("fair-ipv6", fairway(Fair), ipv6, &["l3fwd-ipv6", "l3fwd-ipv6-pool"]),
-        Case::new(
-            "fair-ipv6-1M-routes",
-            fairway(Fair),
-            Traffic { routes: MILLION, flows: MILLION, frames: MILLION, ..ipv6 },
-            &["fair-ipv6"],
-        ),
-        Case::new("l3fwd-1000B", stock(Peer::L3fwd), large, &[]),
-        Case::new("may-1000B", fairway(May), large, &["l3fwd-1000B"]),
+        Case::peer("testpmd", Peer::Testpmd, SMALLEST, &["l3fwd"]),
+        Case::peer("testpmd-pool", Peer::Testpmd, SMALLEST, &l3fwds),
+        Case::peer("rte_sched", Peer::Sched, SMALLEST, &["l3fwd"]),
+        Case::peer("rte_sched-pool", Peer::Sched, SMALLEST, &[one_core]),
+        Case::peer("l3fwd", Peer::L3fwd, SMALLEST, &[]),
+        may.case("-h100", keys(HARDEST_MAY), SMALLEST, &l3fwds),
+        Variants(DropTail).plain("", SMALLEST, &l3fwds),
+        fair.plain("-vlan", tagged, &[one_core]),
+        may.case("-bridge", bridge(), SMALLEST, &[one_core]),
+        fair.case("-bridge", bridge(), SMALLEST, &[one_core]),
+        Case::peer(one_core, Peer::L3fwd, SMALLEST, &["l3fwd"]),
+        fair.plain("", SMALLEST, &[one_core, "l3fwd", "rte_sched-pool", "rte_sched"]),
+        may.plain("", SMALLEST, &l3fwds),
+        Case::peer(two_cores, Peer::L3fwd, TWO_QUEUES, &[one_core]),
+        fair.plain("-2-cores", TWO_QUEUES, &["fair", two_cores, one_core]),
+        may.plain("-2-cores", TWO_QUEUES, &["may", two_cores, one_core]),
     ];
+    let pairs = fair.under_load().into_iter().zip(may.under_load());
+    cases.extend(pairs.flat_map(<[Case; 2]>::from));
+    cases.extend([
+        fair.plain("-1M-frames", long, &["fair"]),
+        fair.plain("-1M-flows", many, &["fair-1M-frames", "fair"]),
+        fair.plain("-1M-routes", Traffic { routes: MILLION, ..many }, &["fair-1M-frames", "fair"]),
+        Case::peer("l3fwd-ipv6", Peer::L3fwd, IPV6, &[]),
+        may.plain("-ipv6", IPV6, &l3fwds_ipv6),
+        Case::peer("l3fwd-ipv6-pool", Peer::L3fwd, IPV6, &["l3fwd-ipv6"]),
+        fair.plain("-ipv6", IPV6, &l3fwds_ipv6),
+        fair.plain("-ipv6-1M-routes", ipv6_routes, &["fair-ipv6"]),
+        Case::peer("l3fwd-1000B", Peer::L3fwd, large, &[]),
+        may.case("-1000B", keys(HARDEST_MAY), large, &["l3fwd-1000B"]),
+    ]);
     let others = DisciplineName::ALL.iter().filter(|name| ![DropTail, May, Fair].contains(name));
-    cases.extend(others.map(|&name| Case::new(name.as_str(), fairway(name), SMALLEST, &l3fwds)));
+    cases.extend(others.map(|&name| Variants(name).plain("", SMALLEST, &l3fwds)));
     cases
 }
 
@@ -140,8 +194,7 @@ pub(super) fn select(names: &[String]) -> Result<Vec<Case>> {
     }
     let named = |case: &Case| names.is_empty() || names.contains(&case.name);
     let needed = |case: &&Case| {
-        named(case)
-            || all.iter().any(|other| named(other) && other.against.contains(&case.name.as_str()))
+        named(case) || all.iter().any(|other| named(other) && other.against.contains(&case.name))
     };
     Ok(all.iter().filter(needed).cloned().collect())
 }
@@ -155,10 +208,9 @@ mod tests {
         for case in all() {
             let selected = select(std::slice::from_ref(&case.name)).unwrap();
             assert_eq!(selected.len(), 1 + case.against.len(), "{}", case.name);
-            assert!(
-                case.overloads()
-                    .is_none_or(|name| position(&selected, name) < position(&selected, &case.name))
-            );
+            if matches!(case.shaping(), Shaping::Overloaded) {
+                assert!(position(&selected, &case.against[0]) < position(&selected, &case.name));
+            }
         }
         assert!(select(&["faiir".to_owned()]).unwrap_err().to_string().contains("fair"));
     }

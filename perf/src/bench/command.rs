@@ -9,14 +9,12 @@ use tempfile::TempDir;
 
 use super::cases::{Case, Peer, Program, Router};
 use super::peers;
+use super::traffic::VLAN;
 use crate::rig::share_cores;
 
 pub(super) const PREFIX: &str = "bench";
 const SINK: &str = "net_null1,no-rx=1";
-/// Above what a core can send, so that the shaper does its work and holds nothing back.
 const AMPLE_BITS_PER_SEC: f64 = 400e9;
-/// Preamble, gap and checksum, which the shaper charges.
-const FRAMING: usize = 24;
 
 pub(super) struct Rig {
     fairway: PathBuf,
@@ -40,13 +38,14 @@ impl Rig {
 
     /// `shaped` is the packets a second that Fairway's shaper is to pass, if not all.
     pub(super) fn command(&self, case: &Case, shaped: Option<f64>) -> Result<Command> {
-        let capture = case.traffic.capture(self.directory.path())?;
-        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
+        let source = case.traffic.source(self.directory.path())?;
         match &case.program {
-            Program::Peer { peer, same_pool } => self.peer(*peer, *same_pool, &source),
+            Program::Peer { peer, same_pool } => {
+                self.peer(*peer, *same_pool, &self.cores(case.traffic.queues > 1)?, &source)
+            }
             Program::Fairway(router) => {
-                let bits = ((case.traffic.frame_len + FRAMING) * 8) as f64;
-                let rate = shaped.map_or(AMPLE_BITS_PER_SEC, |packets| packets * bits);
+                let rate =
+                    shaped.map_or(AMPLE_BITS_PER_SEC, |packets| packets * case.traffic.bits());
                 let text = self.router_file(case, router, &source, rate)?;
                 let mut command = Command::new(&self.fairway);
                 command.arg("run").arg(self.file("router.toml", &text)?);
@@ -55,8 +54,22 @@ impl Rig {
         }
     }
 
-    fn peer(&self, peer: Peer, same_pool: bool, source: &str) -> Result<Command> {
+    fn cores(&self, needs_two: bool) -> Result<Vec<usize>> {
+        let second = needs_two.then(|| self.second_core.context("this case needs two cores"));
+        Ok([self.core].into_iter().chain(second.transpose()?).collect())
+    }
+
+    fn peer(&self, peer: Peer, same_pool: bool, cores: &[usize], source: &str) -> Result<Command> {
         let (directory, core) = (self.directory.path(), self.core);
+        // Queue i goes to the logical core i + 1.
+        let each = |text: fn(usize, usize) -> String| {
+            cores
+                .iter()
+                .enumerate()
+                .map(|(queue, &core)| text(queue, core))
+                .collect::<Vec<_>>()
+                .join(",")
+        };
         let (program, lcores, own) = match peer {
             // Its first core only takes commands, and sleeps.
             Peer::Testpmd => (
@@ -67,9 +80,12 @@ impl Rig {
             // The size of its pool follows from that of its rings, and must hold the capture.
             Peer::L3fwd => (
                 peers::l3fwd(directory)?,
-                format!("1@{core}"),
-                "-p 3 -P --parse-ptype --lookup=lpm --config=(0,0,1),(1,0,1) --rx-queue-size=8192 \
-                 --rule_ipv4=rules4 --rule_ipv6=rules6".to_owned(),
+                each(|queue, core| format!("{}@{core}", queue + 1)),
+                format!(
+                    "-p 3 -P --parse-ptype --lookup=lpm --config={} --rx-queue-size=8192 \
+                     --rule_ipv4=rules4 --rule_ipv6=rules6",
+                    each(|queue, _| format!("(0,{queue},{0}),(1,{queue},{0})", queue + 1))
+                ),
             ),
             Peer::Sched => (peers::sched(directory)?, format!("1@{core}"), String::new()),
         };
@@ -95,20 +111,26 @@ impl Rig {
     }
 
     fn router_file(&self, case: &Case, router: &Router, source: &str, rate: f64) -> Result<String> {
-        let mut workers = vec![self.core];
-        if router.two_workers {
-            workers.push(self.second_core.context("this case needs two cores")?);
-        }
+        let workers = self.cores(router.has_spare_worker || case.traffic.queues > 1)?;
         let socket = self.directory.path().join("control.sock");
-        let (routing, egress) = (case.traffic.routing(), &router.egress);
+        let vlan = format!("vlan = [{{ id = {VLAN}, addresses = ['198.19.255.1/24'] }}]");
+        let vlan = if case.traffic.tagged { &vlan } else { "" };
+        let (routing, inside, outside) = if router.is_bridge {
+            (String::new(), "bridge = 'out'", "")
+        } else {
+            (
+                case.traffic.routing(),
+                "mac = '02:00:00:00:00:01'\naddresses = ['198.18.0.1/24', '2001:db8::1/64']",
+                "addresses = ['198.18.1.254/24', '2001:db8:0:1::ffff/64']",
+            )
+        };
         Ok(format!(
             "socket = {socket:?}\nworkers = {workers:?}\nidle = 'poll'\n\
              eal.args = ['--file-prefix', '{PREFIX}']\nlinux.enabled = false\n{routing}\n\
-             [[port]]\nname = 'in'\ndevice = {source:?}\nmac = '02:00:00:00:00:01'\n\
-             addresses = ['198.18.0.1/24', '2001:db8::1/64']\negress.limit = 1024\n\
-             [[port]]\nname = 'out'\ndevice = '{SINK}'\n\
-             addresses = ['198.18.1.254/24', '2001:db8:0:1::ffff/64']\n\
-             [port.egress]\nrate = '{rate:.0}bit'\n{egress}\n"
+             [[port]]\nname = 'in'\ndevice = {source:?}\n{inside}\n{vlan}\negress.limit = 1024\n\
+             [[port]]\nname = 'out'\ndevice = '{SINK}'\n{outside}\n\
+             [port.egress]\nrate = '{rate:.0}bit'\n{}\n",
+            router.egress
         ))
     }
 }

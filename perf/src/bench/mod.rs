@@ -1,6 +1,6 @@
 //! Forwarding speed beside DPDK's own programs.
 //!
-//! `net_pcap` replays a capture from memory into one core, which sends to `net_null`. Contenders
+//! `net_pcap` replays a capture from memory into each core, which sends to `net_null`. Contenders
 //! take turns, since only figures from the same minute on the same machine can be compared.
 
 mod cases;
@@ -18,10 +18,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use self::cases::Shaping;
 use self::command::Rig;
 pub use self::results::Results;
 use self::turn::Turn;
 use crate::lab::Interrupted;
+
+/// What a core takes in is what it is offered. A third of its unshaped rate leaves it offered twice
+/// the rate, even if a queue slows it by a third.
+const OVERLOADED_SHARE: f64 = 1.0 / 3.0;
 
 /// What to measure.
 #[derive(Clone, Debug)]
@@ -47,9 +52,12 @@ pub fn run(options: &Options, fairway: &Path, stop: &AtomicBool) -> Result<Resul
                 return Err(Interrupted.into());
             }
             progress.set_message(case.name.clone());
-            // What a core takes in is what it is offered, so half of its unshaped rate is overload.
-            let unshaped = case.overloads().and_then(|name| cases::position(&cases, name));
-            let shaped_pps = unshaped.map(|unshaped| turns[unshaped][round].received / 2.0);
+            let shaped_pps = match case.shaping() {
+                Shaping::Ample => None,
+                Shaping::Fixed(rate) => Some(rate.0 as f64 / case.traffic.bits()),
+                Shaping::Overloaded => cases::position(&cases, &case.against[0])
+                    .map(|unshaped| turns[unshaped][round].received * OVERLOADED_SHARE),
+            };
             let turn = turn::measure(&rig, case, shaped_pps, options.duration);
             turns[index].push(turn.with_context(|| format!("case {}", case.name))?);
             progress.inc(1);

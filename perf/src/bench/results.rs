@@ -1,17 +1,19 @@
 //! Medians and ratios.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use super::cases::{self, Case};
+use super::cases::{self, Case, LIKE_FOR_LIKE};
 use super::turn::Turn;
 use crate::report::{Plot, Table};
 
 /// 10 GbE at the smallest frame.
 const LINE_RATE_MPPS: f64 = 14.88;
-const PLOTTED: [&str; 6] = ["rte_sched", "l3fwd", "l3fwd-pool", "droptail", "may", "fair"];
+/// A link that sends this share of its rate is full.
+const FULL: f64 = 0.99;
+const PLOTTED: [&str; 7] =
+    ["rte_sched-pool", "l3fwd-pool", "may", "fair", "fair-10Gbit", "l3fwd-2-cores", "fair-2-cores"];
 
 /// What the benchmark measured. It displays as a table.
 #[derive(Debug, Serialize)]
@@ -36,7 +38,16 @@ struct Row {
     /// Under overload, the share of the shaped rate that was sent.
     link_use: Option<f64>,
     /// To each peer, the median of each round's ratio, which cancels the machine's slow drift.
-    ratios: BTreeMap<&'static str, f64>,
+    #[serde(serialize_with = "as_map")]
+    ratios: Vec<(String, f64)>,
+    /// Under overload, what was taken in over the shaped rate.
+    offered: Option<f64>,
+    /// On two cores, its gain over one as a share of `l3fwd`'s.
+    gain_share: Option<f64>,
+}
+
+fn as_map<S: Serializer>(pairs: &[(String, f64)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(pairs.iter().map(|(name, ratio)| (name, ratio)))
 }
 
 fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
@@ -56,9 +67,16 @@ impl Results {
     pub(super) fn new(cases: &[Case], turns: &[Vec<Turn>]) -> Self {
         let cpu_mhz = cpu_info("cpu MHz").and_then(|mhz| mhz.parse::<f64>().ok());
         let row = |(case, own): (&Case, &Vec<Turn>)| {
-            let ratio = |&name| {
+            let over = |own: &[Turn], name: &str| {
                 let pairs = own.iter().zip(&turns[cases::position(cases, name)?]);
-                Some((name, median(pairs.map(|(own, peer)| own.received / peer.received))?))
+                Some(pairs.map(|(own, peer)| own.received / peer.received).collect::<Vec<_>>())
+            };
+            let ratio = |name: &String| Some((name.clone(), median(over(own, name)?.into_iter())?));
+            let gain_share = || {
+                let [one_core, two_cores] = LIKE_FOR_LIKE;
+                case.against.iter().find(|name| *name == two_cores)?;
+                let peers = over(&turns[cases::position(cases, two_cores)?], one_core)?;
+                median(over(own, &case.against[0])?.iter().zip(peers).map(|(own, peer)| own / peer))
             };
             let rates = || own.iter().map(|turn| turn.received / 1e6);
             let mpps = median(rates()).unwrap_or(0.0);
@@ -73,6 +91,8 @@ impl Results {
                 sent_gbps: sent_mpps * case.traffic.frame_len as f64 * 8e-3,
                 link_use: median(own.iter().filter_map(|turn| Some(turn.sent / turn.shaped?))),
                 ratios: case.against.iter().filter_map(ratio).collect(),
+                offered: median(own.iter().filter_map(|turn| Some(turn.received / turn.shaped?))),
+                gain_share: gain_share(),
             }
         };
         let cpu = cpu_info("model name").unwrap_or_default();
@@ -84,26 +104,32 @@ impl Results {
         let rows =
             PLOTTED.iter().filter_map(|&name| self.cases.iter().find(|row| row.name == name));
         let rows: Vec<_> = rows.collect();
-        Plot::new("Routed IPv4 on one core, 60-byte frames, 10,000 flows", "", "Mpps")
+        Plot::new("Routed IPv4, 60-byte frames, one layout of buffers", "", "Mpps")
             .categories(rows.iter().map(|row| &row.name))
-            .bars("taken in", rows.iter().map(|row| row.mpps))
+            .bars("sent", rows.iter().map(|row| row.sent_mpps))
             .reference("10 GbE", [-0.5, rows.len() as f64 - 0.5].map(|x| (x, LINE_RATE_MPPS)))
     }
 }
 
 impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut table = Table::new(["Case", "Mpps in", "Spread", "Cycles", "Gbit/s out", "Ratios"]);
+        let mut table =
+            Table::new(["Case", "Mpps in", "Spread", "Mpps out", "Gbit/s out", "Cycles", "Ratios"]);
         for row in &self.cases {
             let ratios = row.ratios.iter().map(|(peer, ratio)| format!("{ratio:.2} x {peer}"));
-            let link_use = row.link_use.map(|share| format!("link {:.1}% full", share * 100.0));
+            let gain = row.gain_share.map(|share| format!("{share:.2} of l3fwd's gain"));
+            let link_use = row.link_use.zip(row.offered).map(|(share, offered)| {
+                format!("link {:.1}% full, offered {offered:.1} x", share * 100.0)
+            });
             table.row([
                 row.name.clone(),
                 format!("{:.1}", row.mpps),
                 format!("{:.1}-{:.1}", row.mpps_min, row.mpps_max),
-                row.cycles.map(|cycles| format!("{cycles:.0}")).unwrap_or_default(),
+                format!("{:.1}", row.sent_mpps),
                 format!("{:.1}", row.sent_gbps),
+                row.cycles.map(|cycles| format!("{cycles:.0}")).unwrap_or_default(),
                 ratios
+                    .chain(gain)
                     .chain(link_use)
                     .map(|ratio| format!("({ratio})"))
                     .collect::<Vec<_>>()
@@ -112,11 +138,14 @@ impl fmt::Display for Results {
         }
         let clock = self.cpu_mhz.map(|mhz| format!(" at {:.1} GHz", mhz / 1e3)).unwrap_or_default();
         write!(f, "{}{clock}\n{table}", self.cpu)?;
-        if let Some(fair) = self.cases.iter().find(|row| row.name == "fair") {
-            let verdict = if fair.mpps >= LINE_RATE_MPPS { "passes" } else { "does not reach" };
+        for (name, cores) in [("fair-10Gbit", "one core"), ("fair-2-cores-10Gbit", "two cores")] {
+            let Some(row) = self.cases.iter().find(|row| row.name == name) else { continue };
+            let verdict = if row.link_use >= Some(FULL) { "stays full" } else { "is not full" };
             write!(
                 f,
-                "\nWith fair, one core {verdict} {LINE_RATE_MPPS} Mpps, which is 10 GbE at the smallest frame."
+                "\nWith fair on {cores}, a 10 Gbit/s link of the smallest frames {verdict}: \
+                 {:.2} of {LINE_RATE_MPPS} Mpps sent, and {:.1} taken in.",
+                row.sent_mpps, row.mpps
             )?;
         }
         Ok(())
@@ -136,7 +165,7 @@ mod tests {
         let results = Results::new(&cases, &[turns([10.0, 40.0, 90.0]), turns([5.0, 40.0, 30.0])]);
         let row = &results.cases[0];
         assert_eq!(
-            (row.mpps_min, row.mpps, row.mpps_max, row.ratios["l3fwd"]),
+            (row.mpps_min, row.mpps, row.mpps_max, row.ratios[0].1),
             (10.0, 40.0, 90.0, 2.0)
         );
     }

@@ -1,12 +1,15 @@
 //! The captures that are replayed, and the routes that they need.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
 
 use crate::rig::{Datagram, pcap};
 
+pub(super) const VLAN: u8 = 100;
+/// Preamble, gap and checksum, which the shaper charges.
+const FRAMING: usize = 24;
 const NEIGHBORS: u32 = 250;
 const BENCHMARK_V4: u32 = Ipv4Addr::new(198, 18, 0, 0).to_bits();
 const DOCUMENTATION_V6: u128 = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0).to_bits();
@@ -15,6 +18,10 @@ const DOCUMENTATION_V6: u128 = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0).to
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Traffic {
     pub(super) ipv6: bool,
+    /// Whether its frames come on the VLAN [`VLAN`].
+    pub(super) tagged: bool,
+    /// Receive queues. Each has a core, and a capture with flows of its own.
+    pub(super) queues: u32,
     pub(super) flows: u32,
     /// The length of the capture. The replay itself slows down once that is out of cache.
     pub(super) frames: u32,
@@ -60,17 +67,31 @@ impl Traffic {
             None => self.address(2, 1 + flow % 250),
         };
         let from = (self.address(0, 2 + flow % 250), 1024 + (flow / 250) as u16);
-        Datagram { len: self.frame_len, ..Datagram::new(from.into(), (to, 9).into()) }.frame()
+        let tag: &[u8] = if self.tagged { &[0x81, 0, 0, VLAN] } else { &[] };
+        let len = self.frame_len - tag.len();
+        let frame = Datagram { len, ..Datagram::new(from.into(), (to, 9).into()) }.frame();
+        [&frame[..12], tag, &frame[12..]].concat()
     }
 
-    /// The capture in `directory`, which is written on first use.
-    pub(super) fn capture(&self, directory: &Path) -> Result<PathBuf> {
-        let Self { ipv6, flows, frames, frame_len, routes } = *self;
-        let path = directory.join(format!("{ipv6}-{flows}-{frames}-{frame_len}-{routes}.pcap"));
-        if !path.exists() {
-            pcap::write(&path, (0..frames).map(|frame| self.frame(frame % flows)))?;
+    /// What the shaper charges for a frame.
+    pub(super) fn bits(&self) -> f64 {
+        ((self.frame_len + FRAMING) * 8) as f64
+    }
+
+    /// The device that replays it. Its captures are in `directory`, and are written on first use.
+    pub(super) fn source(&self, directory: &Path) -> Result<String> {
+        let Self { ipv6, tagged, queues, flows, frames, frame_len, routes } = *self;
+        let mut device = "net_pcap0".to_owned();
+        for queue in 0..queues {
+            let name =
+                format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{queue}.pcap");
+            let path = directory.join(name);
+            if !path.exists() {
+                pcap::write(&path, (0..frames).map(|at| self.frame(queue * flows + at % flows)))?;
+            }
+            device += &format!(",rx_pcap={}", path.display());
         }
-        Ok(path)
+        Ok(device + ",infinite_rx=1")
     }
 
     /// The `neighbor` and `route` keys of the router file.

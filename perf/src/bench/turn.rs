@@ -16,10 +16,13 @@ use super::command::{PREFIX, Rig};
 use super::telemetry::Telemetry;
 use crate::rig::{die_with_parent, on_own_thread, share_cores};
 
-const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 const SETTLE: Duration = Duration::from_millis(300);
 /// A discipline under overload first has to find its operating point.
-const SETTLE_OVERLOADED: Duration = Duration::from_secs(2);
+const SETTLE_OVERLOADED: Duration = Duration::from_secs(4);
+/// A reading that took longer lost its core, and its time is unsure. It is taken again.
+const MAX_READING: Duration = Duration::from_millis(2);
+const READINGS: usize = 50;
 
 /// Rates are in packets a second.
 #[derive(Clone, Copy, Debug)]
@@ -69,7 +72,7 @@ pub(super) fn measure(
 }
 
 fn wait_for_traffic(contender: &mut Contender, socket: &Path) -> Result<Telemetry> {
-    let deadline = Instant::now() + START_PATIENCE;
+    let deadline = Instant::now() + START_TIMEOUT;
     while Instant::now() < deadline {
         if let Some(status) = contender.0.try_wait()? {
             bail!("it ended with {status}");
@@ -81,17 +84,21 @@ fn wait_for_traffic(contender: &mut Contender, socket: &Path) -> Result<Telemetr
         }
         sleep(Duration::from_millis(100));
     }
-    bail!("it sent nothing for {START_PATIENCE:?}")
+    bail!("it sent nothing for {START_TIMEOUT:?}")
 }
 
 /// The rates at which packets are received and sent.
 fn count(telemetry: &mut Telemetry, duration: Duration) -> Result<(f64, f64)> {
     let mut read = || {
-        anyhow::Ok((
-            telemetry.counter(0, "ipackets")?,
-            Instant::now(),
-            telemetry.counter(1, "opackets")?,
-        ))
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let start = Instant::now();
+            let counts = (telemetry.counter(0, "ipackets")?, telemetry.counter(1, "opackets")?);
+            if start.elapsed() < MAX_READING || tries == READINGS {
+                return anyhow::Ok((counts.0, start + start.elapsed() / 2, counts.1));
+            }
+        }
     };
     let before = read()?;
     sleep(duration);
