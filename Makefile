@@ -5,7 +5,7 @@ AS_ROOT := $(CURDIR)/scripts/as-root.sh
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
 FAIRWAY := $(TARGET)/release/fairway
 # `make run` compares these, unless ARGS picks its own runs.
-COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fair)
+COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fq-codel,fair)
 # Seconds of `make soak` and `make fuzz`.
 DURATION := 600
 # Where `make test-fresh` and `make test-vfio` keep their Debian 13.
@@ -13,7 +13,7 @@ DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint
+.PHONY: help build deb run contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint released
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -83,3 +83,7 @@ lint: ## Check formatting, clippy, and the shell and Python scripts
 	target/venv/bin/ruff format --check
 	target/venv/bin/ruff check
 	target/venv/bin/mypy
+
+released: ## Check that the last release's programs still compile, and that its files still open
+	@scripts/setup.sh build released
+	@scripts/released.sh $(TARGET)

@@ -12,6 +12,7 @@ declare -A packages=(
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="busybox-static cpio pciutils python3"
     [debian13]="debootstrap debian-archive-keyring ca-certificates git"
+    [released]="git"
     [ns2]="ns2"
     [deb]="dpkg-dev"
     [test]="python3 tcpdump systemd tmux nftables iptables"

@@ -22,7 +22,7 @@ use super::Namespace;
 const FILE: &str = "/run/fairway/router.toml";
 const SOCKET: &str = "/run/fairway/control.sock";
 /// How long the router may take to start or to stop, on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(30);
+const START_STOP_TIMEOUT: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A running router, killed when this value is dropped or this process dies.
@@ -119,14 +119,14 @@ impl Router {
         goal: &str,
         mut reached: impl FnMut(&mut Self) -> Result<Option<T>>,
     ) -> Result<T> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + START_STOP_TIMEOUT;
         while Instant::now() < deadline {
             if let Some(value) = reached(self)? {
                 return Ok(value);
             }
             thread::sleep(POLL_INTERVAL);
         }
-        Err(self.failure(&format!("did not {goal} within {PATIENCE:?}")))
+        Err(self.failure(&format!("did not {goal} within {START_STOP_TIMEOUT:?}")))
     }
 
     fn ended(&self, status: ExitStatus) -> anyhow::Error {

@@ -1,0 +1,31 @@
+#!/bin/bash
+# Holds today's crates to the last release: its program and its tests of `aqm` must still compile
+# against them, and its files must still open. Usage: released.sh TARGET_DIRECTORY
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+RELEASE=d732b6b
+root=$PWD
+target=$(realpath -m "$1")
+old=$target/released
+
+if ! git cat-file -e "$RELEASE^{commit}" 2>/dev/null; then
+    echo "error: the release $RELEASE is not in this clone. Run \`git fetch --unshallow\`." >&2
+    exit 1
+fi
+rm -rf "$old"
+mkdir -p "$old/tests"
+git archive "$RELEASE" src configs | tar -x -C "$old"
+git archive "$RELEASE:aqm/tests" | tar -x -C "$old/tests"
+cp Cargo.lock "$old"
+
+# The released manifest, with today's crates for its own, and what the tests of `aqm` use.
+git show "$RELEASE:Cargo.toml" | sed \
+    -e '/^\(default-\)\?members = /d' \
+    -e "s|{ path = \"|&$root/|" \
+    -e '/^\[dev-dependencies\]/a allocation-counter.workspace = true\nproptest.workspace = true\ntoml.workspace = true' \
+    >"$old/Cargo.toml"
+scripts/cargo.sh check --manifest-path "$old/Cargo.toml" --target-dir "$target" --bins --tests
+
+scripts/cargo.sh test --workspace --test files \
+    --config "env.CONFIGS='$old/configs'"
