@@ -24,9 +24,9 @@ pub use self::results::Results;
 use self::turn::Turn;
 use crate::lab::Interrupted;
 
-/// What a core takes in is what it is offered. A third of its unshaped rate leaves it offered twice
-/// the rate, even if a queue slows it by a third.
-const OVERLOADED_SHARE: f64 = 1.0 / 3.0;
+/// What a core takes in is what it is offered. A quarter of its unshaped rate leaves it offered
+/// twice the rate, even if a queue slows it by half.
+const OVERLOADED_SHARE: f64 = 0.25;
 
 /// What to measure.
 #[derive(Clone, Debug)]

@@ -19,7 +19,7 @@ use crate::rig::{die_with_parent, on_own_thread, share_cores};
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const SETTLE: Duration = Duration::from_millis(300);
 /// A discipline under overload first has to find its operating point.
-const SETTLE_OVERLOADED: Duration = Duration::from_secs(4);
+const SETTLE_OVERLOADED: Duration = Duration::from_secs(7);
 /// A reading that took longer lost its core, and its time is unsure. It is taken again.
 const MAX_READING: Duration = Duration::from_millis(2);
 const READINGS: usize = 50;

@@ -27,6 +27,8 @@ const L4S_LEAD: u64 = 8 * MTU;
 const L4S_SLACK: u32 = 4;
 /// Fewer packets than this are quicker one by one.
 const MIN_VECTOR: usize = 8;
+/// With more light packets than this in a burst, they are the queue, and have little to overtake.
+const MAX_LIGHT: u32 = 16;
 
 /// A bit for each packet of a burst that does not simply join the queue.
 #[derive(Default)]
@@ -48,6 +50,8 @@ struct Bounds {
     price: Price,
     /// Before this a flow may overtake the queue. Zero if there is none worth overtaking.
     light: Ticks,
+    /// Before this it is new.
+    known: Ticks,
     /// After this a flow is signalled.
     deep: Ticks,
     /// A flood stays between these two, so it needs no record.
@@ -81,7 +85,10 @@ impl<H> Job for Pass<'_, H> {
         let after = |bound: Ticks| width.mask(&finishes.map(|finish| finish > bound));
         let policed = after(bounds.limit) & burst.all();
         let l4s = if is_l4s { width.mask(&burst.classes.map(|class| class & L4S != 0)) } else { 0 };
-        let light = if bounds.light == 0 { 0 } else { !after(bounds.light) };
+        let mut light = if bounds.light == 0 { 0 } else { !after(bounds.light) & burst.all() };
+        if light.count_ones() > MAX_LIGHT {
+            light = !after(bounds.known);
+        }
         let middling = !(light | after(bounds.deep) | l4s);
         let plain = (middling | after(bounds.near_limit)) & burst.all() & !policed;
         let costs = burst.wires.map(|wire| bounds.price.of(wire));
@@ -105,6 +112,7 @@ impl<H> Fair<H> {
             now,
             price: terms.price,
             light: if is_congested { now + light } else { 0 },
+            known: self.new_flows.known_from(now),
             deep: now + terms.depth,
             near_limit: now + terms.max_debt - terms.max_debt / 4,
             limit: now + terms.max_debt,
@@ -169,7 +177,7 @@ impl<H> Fair<H> {
                 Verdict::Police => return verdicts.policed |= bit,
             }
         } else if finish < light {
-            let is_new = finish < self.new_flows.known_from(bounds.now);
+            let is_new = finish < bounds.known;
             if is_new && !self.new_flows.admit(wire, terms, queue.now) {
                 return verdicts.policed |= bit;
             }

@@ -23,6 +23,8 @@ const QUIET: u32 = 20;
 const REPAYMENT: u32 = 16;
 /// Trust grows by one a unit of time, and this much of it adds a whole depth.
 const TRUST_SHIFT: u32 = 14;
+/// A record keeps it in steps of this much, which leaves room for eight depths.
+const TRUST_STEP: u32 = 2;
 /// A signal costs this many times the packet's price, so trust grows below 1.6% of loss.
 const SIGNAL_COST: u32 = 64;
 /// The hold-off at the depth, and at the limit.
@@ -121,7 +123,8 @@ impl Signals {
         let is_slow = gap > 1 + 2 * (cost >> TICKS_SHIFT);
         *slot = record;
         let age = u32::from(new.time.wrapping_sub(record.time));
-        let trust = (u32::from(record.trust) + age).min(u16::MAX.into());
+        let trust =
+            (TRUST_STEP * u32::from(record.trust) + age).min(TRUST_STEP * u32::from(u16::MAX));
         let earned =
             ((u64::from(terms.depth) * u64::from(trust)) >> TRUST_SHIFT).min(MAX_DEBT.into());
         let [depth, limit] =
@@ -137,7 +140,8 @@ impl Signals {
         if debt <= limit && record.debt > 0 && (age as f32) < hold_off {
             return Verdict::HoldOff;
         }
-        let trust = trust.saturating_sub((cost / ((1 << TICKS_SHIFT) / SIGNAL_COST)).max(1)) as u16;
+        let trust = trust.saturating_sub((cost / ((1 << TICKS_SHIFT) / SIGNAL_COST)).max(1));
+        let trust = (trust / TRUST_STEP) as u16;
         *slot = Record { time: new.time, debt: (debt >> TICKS_SHIFT) as u16, trust, ..record };
         if debt > limit { Verdict::Police } else { Verdict::Signal }
     }
