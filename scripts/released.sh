@@ -9,8 +9,8 @@ root=$PWD
 target=$(realpath -m "$1")
 old=$target/released
 
-if ! git cat-file -e "$RELEASE^{commit}" 2>/dev/null; then
-    echo "error: the release $RELEASE is not in this clone. Run \`git fetch --unshallow\`." >&2
+if ! git cat-file -e "$RELEASE^{commit}" 2>/dev/null && ! git fetch --quiet --unshallow; then
+    echo "error: the release $RELEASE is not here. Run this in a clone with its history." >&2
     exit 1
 fi
 rm -rf "$old"

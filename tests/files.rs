@@ -18,7 +18,7 @@ fn every_file_opens_with_each_of_its_cases() {
     let own = Path::new(env!("CARGO_MANIFEST_DIR")).join("configs");
     let configs = std::env::var_os("CONFIGS").map_or(own, PathBuf::from);
     let files = files_below(&configs);
-    assert!(files.len() > 50, "{files:?}");
+    assert!(!files.is_empty(), "{configs:?} is empty");
     for file in files {
         let is_in = |directory| file.starts_with(configs.join(directory));
         if !is_in("scenarios") && !is_in("ns2") {

@@ -1,10 +1,13 @@
-//! What the egress stage costs its owner for each burst: in, through the shaper, and out.
+//! What the egress stage costs a worker for each burst: in, through the shaper, and out.
 
 use std::hint::black_box;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use aqm::{DisciplineName, Ecn, Egress, Medium, Nanos, Observation, Packet, Rate};
+use aqm::{Burst, DisciplineName, Egress, Medium, Nanos, Observation, Rate};
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, Criterion, Throughput};
+use crossbeam::utils::CachePadded;
 
 const BURST: usize = 64;
 const FLOWS: usize = 10_000;
@@ -18,7 +21,7 @@ struct Port {
     egress: Egress<usize>,
     flows: Vec<u32>,
     next_flow: usize,
-    burst: Vec<Packet<usize>>,
+    burst: Box<Burst<usize>>,
     now: Nanos,
     next_tick: Nanos,
 }
@@ -27,9 +30,11 @@ impl Port {
     fn turn(&mut self) {
         self.now += GAP;
         self.next_flow = (self.next_flow + BURST) % (FLOWS - BURST);
-        let flows = self.flows[self.next_flow..][..BURST].iter();
-        self.burst.extend(flows.map(|&flow| Packet::new(0, flow, 60, Ecn::NotCapable)));
-        self.egress.enqueue(&mut self.burst, self.now);
+        self.burst.flows.copy_from_slice(&self.flows[self.next_flow..][..BURST]);
+        self.burst.lens.fill(60);
+        self.burst.handles.extend(0..BURST);
+        self.egress.offer(&mut self.burst, self.now, true, |_| {});
+        black_box(&mut self.burst.handles).clear();
         self.egress.dequeue(self.now, BURST, |packet| _ = black_box(packet.handle));
         black_box(self.egress.dropped().count());
         if self.now >= self.next_tick {
@@ -52,16 +57,39 @@ fn measure(group: &mut BenchmarkGroup<'_, WallTime>, name: &str, table: &str) {
         egress,
         flows,
         next_flow: 0,
-        burst: Vec::new(),
+        burst: Box::default(),
         now: Nanos::ZERO,
         next_tick: Observation::PERIOD,
     };
+    // A discipline takes some seconds to settle.
+    (0..2_000_000).for_each(|_| port.turn());
     group.throughput(Throughput::Elements(BURST as u64));
     group.bench_function(name, |bencher| bencher.iter(|| port.turn()));
 }
 
+/// What a split port's workers pay for its clock: the time for a cache line to go to another core
+/// and come back. Two threads add to one word in turn.
+fn measure_shared_line(criterion: &mut Criterion) {
+    let (word, is_done) = (CachePadded::new(AtomicU64::new(0)), AtomicBool::new(false));
+    let take_turn = |parity: u64| {
+        while word.load(Relaxed) % 2 != parity && !is_done.load(Relaxed) {}
+        word.fetch_add(1, Relaxed);
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                take_turn(1);
+            }
+        });
+        criterion
+            .bench_function("link_clock/there_and_back", |bencher| bencher.iter(|| take_turn(0)));
+        is_done.store(true, Relaxed);
+    });
+}
+
 fn main() {
     let mut criterion = Criterion::default().configure_from_args();
+    measure_shared_line(&mut criterion);
     for (load, rate) in [("uncongested", AMPLE), ("overloaded", HALF)] {
         let mut group = criterion.benchmark_group(load);
         for name in DisciplineName::ALL {

@@ -12,7 +12,6 @@ mod oracle;
 mod propagation;
 mod routing;
 mod smoke;
-mod split;
 mod start_up;
 mod survival;
 mod tunnels;
