@@ -17,7 +17,11 @@ pub(super) struct Receiver<T> {
 }
 
 pub(super) fn new<T>() -> (Sender<T>, Receiver<T>) {
-    let (frames, bytes) = (RingBuffer::new(FRAMES), RingBuffer::new(BYTES));
+    let (frames, mut bytes) = (RingBuffer::new(FRAMES), RingBuffer::new(BYTES));
+    // Touches every page now, so that no worker waits for a fault. Nothing is committed.
+    if let Ok(mut all) = bytes.0.write_chunk(BYTES) {
+        std::hint::black_box(all.as_mut_slices().0).fill(1);
+    }
     (Sender { frames: frames.0, bytes: bytes.0 }, Receiver { frames: frames.1, bytes: bytes.1 })
 }
 
