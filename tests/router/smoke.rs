@@ -79,24 +79,25 @@ fn a_long_queue_is_cut_short_at_the_stop() {
 }
 
 #[test]
-fn a_full_transmit_ring_backs_up_into_the_queue() {
+fn behind_a_transmit_ring_that_stays_full_nothing_is_kept() {
     let config = flood(
         "limit = 500
 discipline = 'droptail'",
     );
     let router = start(&config.replace("net_null1,no-rx=1", LONE_MEMIF));
-    let stats = wait_for(&router, |stats| total(stats, "/drops/queue_full") > 1000);
+    let stats = wait_for(&router, |stats| total(stats, "/drops/stalled") > 1000);
     assert_eq!(total(&stats, "/tx_packets"), 0);
-    assert!(total(&stats, "/queue/packets") >= 500);
+    assert!(total(&stats, "/queue/packets") <= 1);
     stop(router);
 }
 
 #[test]
 fn short_of_memory_the_queue_shrinks_and_the_router_says_so() {
     // Unlike net_null's, a memif's buffers come out of DPDK's own memory.
-    let config = flood("rate = '1Mbit'\nlimit = 1000000\ndiscipline = 'droptail'")
-        .replace("net_null1,no-rx=1", LONE_MEMIF);
-    let router = start(&format!("eal.args = ['-m', '64']\n{config}"));
+    let config = flood("rate = '1Mbit'\nlimit = 1000000\ndiscipline = 'droptail'");
+    let memif =
+        format!("[[port]]\nname = 'm'\ndevice = '{LONE_MEMIF}'\nbridge = 'm'\negress.limit = 64");
+    let router = start(&format!("eal.args = ['-m', '64']\n{config}\n{memif}"));
     let stats = wait_for(&router, |stats| total(stats, "/drops/queue_full") > 0);
     assert!(total(&stats, "/queue/packets") < 30_000);
     assert!(stop(router).contains("memory is short"));

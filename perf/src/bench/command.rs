@@ -27,7 +27,12 @@ impl Rig {
     pub(super) fn new(fairway: &Path) -> Result<Self> {
         let (core, others) = share_cores()?;
         let second_core = (0..core).rev().find(|&other| others.is_set(other) == Ok(true));
-        Ok(Self { fairway: fairway.to_owned(), directory: TempDir::new()?, core, second_core })
+        Ok(Self {
+            fairway: std::path::absolute(fairway)?,
+            directory: TempDir::new()?,
+            core,
+            second_core,
+        })
     }
 
     fn file(&self, name: &str, text: &str) -> Result<PathBuf> {
@@ -48,7 +53,10 @@ impl Rig {
                     shaped.map_or(AMPLE_BITS_PER_SEC, |packets| packets * case.traffic.bits());
                 let text = self.router_file(case, router, &source, rate)?;
                 let mut command = Command::new(&self.fairway);
-                command.arg("run").arg(self.file("router.toml", &text)?);
+                command
+                    .current_dir(self.directory.path())
+                    .arg("run")
+                    .arg(self.file("router.toml", &text)?);
                 Ok(command)
             }
         }

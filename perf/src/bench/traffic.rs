@@ -78,18 +78,18 @@ impl Traffic {
         ((self.frame_len + FRAMING) * 8) as f64
     }
 
-    /// The device that replays it. Its captures are in `directory`, and are written on first use.
+    /// The device that replays it, for a program that runs in `directory`. Its captures are written
+    /// on first use. Their names are relative, since DPDK 24.11 takes 128 bytes of arguments at most.
     pub(super) fn source(&self, directory: &Path) -> Result<String> {
         let Self { ipv6, tagged, queues, flows, frames, frame_len, routes } = *self;
         let mut device = "net_pcap0".to_owned();
         for queue in 0..queues {
-            let name =
-                format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{queue}.pcap");
-            let path = directory.join(name);
+            let name = format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{queue}");
+            let path = directory.join(&name);
             if !path.exists() {
                 pcap::write(&path, (0..frames).map(|at| self.frame(queue * flows + at % flows)))?;
             }
-            device += &format!(",rx_pcap={}", path.display());
+            device += &format!(",rx_pcap={name}");
         }
         Ok(device + ",infinite_rx=1")
     }
