@@ -4,8 +4,10 @@ CARGO   := scripts/cargo.sh
 AS_ROOT := $(CURDIR)/scripts/as-root.sh
 TARGET  := $(or $(CARGO_TARGET_DIR),target)
 FAIRWAY := $(TARGET)/release/fairway
+NODE    := $(CURDIR)/target/node/node_modules
 # `make run` compares these, unless ARGS picks its own runs.
 COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fq-codel,fair)
+ISP     := configs/scenarios/lab/isp.toml
 # Seconds of `make soak` and `make fuzz`.
 DURATION := 600
 # Where `make test-fresh` and `make test-vfio` keep their Debian 13.
@@ -13,7 +15,7 @@ DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint released
+.PHONY: help build deb run isp dashboard contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint released
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -29,6 +31,14 @@ deb: build ## Build a Debian package in target/
 run: build ## Watch real TCP flows share a bottleneck through the router
 	@scripts/setup.sh lab
 	@"$(AS_ROOT)" $(FAIRWAY) lab $(COMPARE) --report $(TARGET)/lab.html $(ARGS)
+
+isp: build ## Watch a small ISP's plans and sites with real TCP, beside Linux's HTB
+	@scripts/setup.sh lab
+	@"$(AS_ROOT)" $(FAIRWAY) lab $(ISP) --htb 20ms $(ARGS)
+
+dashboard: build ## Run that ISP for an hour, and print the address of its dashboard
+	@scripts/setup.sh lab
+	@"$(AS_ROOT)" $(FAIRWAY) lab $(ISP) --dashboard 9782 --set duration=3600s $(ARGS)
 
 contests: build ## Run the real-TCP contests, and print each figure against its bound
 	@scripts/setup.sh lab
@@ -75,7 +85,7 @@ microbench: ## Time each step of the packet path, and each discipline, alone
 	@scripts/setup.sh build
 	$(CARGO) bench -p aqm -p dataplane --bench packet_path --bench disciplines -- $(ARGS)
 
-lint: ## Check formatting, clippy, and the shell and Python scripts
+lint: ## Check formatting, clippy, and the shell, Python and JavaScript
 	@scripts/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
@@ -83,6 +93,7 @@ lint: ## Check formatting, clippy, and the shell and Python scripts
 	target/venv/bin/ruff format --check
 	target/venv/bin/ruff check
 	target/venv/bin/mypy
+	cd control/src/dashboard && NODE_PATH="$(NODE)" "$(NODE)/.bin/eslint" && "$(NODE)/.bin/tsc"
 
 released: ## Check that the last release's programs still compile, and that its files still open
 	@scripts/setup.sh build released

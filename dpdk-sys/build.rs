@@ -35,6 +35,7 @@ fn main() {
             "rte_eal_(init|cleanup|get_runtime_dir)|rte_dev_(probe|remove)|rte_version|rte_get_tsc_hz",
         )
         .allowlist_function("rte_thread_(un)?register|rte_pktmbuf_free_bulk")
+        .allowlist_function("rte_mbuf_dynflag_register")
         .allowlist_function("rte_mempool_(free|in_use_count)")
         .allowlist_function(
             "rte_eth_dev_(info_get|configure|start|stop|close|socket_id|adjust_nb_rx_tx_desc)",

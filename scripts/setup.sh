@@ -15,7 +15,7 @@ declare -A packages=(
     [released]="git"
     [ns2]="ns2"
     [deb]="dpkg-dev"
-    [test]="python3 tcpdump systemd tmux nftables iptables"
+    [test]="python3 tcpdump systemd tmux nftables iptables chromium chromium-driver fonts-dejavu-core"
     [lint]="shellcheck python3-venv"
 )
 
@@ -59,6 +59,16 @@ install_python_tools() {
     cp "$scripts/python-tools.txt" "$venv/installed"
 }
 
+# Node from another source has its own npm, with which Debian's would clash.
+install_node_tools() {
+    local prefix=$scripts/../target/node
+    cmp -s "$scripts/node-tools.txt" "$prefix/installed" && return
+    command -v npm >/dev/null || install_packages nodejs npm
+    mkdir -p "$prefix"
+    xargs npm install --silent --prefix "$prefix" --ignore-scripts <"$scripts/node-tools.txt"
+    cp "$scripts/node-tools.txt" "$prefix/installed"
+}
+
 # Installing the package would start a server on this machine, so it is only unpacked.
 unpack_prometheus() (
     mkdir -p "$scripts/../target/prometheus"
@@ -97,4 +107,5 @@ if [[ " $* " == *" lint "* ]]; then
     install_component fmt rustfmt
     install_component clippy clippy
     install_python_tools
+    install_node_tools
 fi

@@ -7,9 +7,10 @@ use control::Applied;
 pub struct SetArgs {
     #[command(flatten)]
     socket: crate::Socket,
-    /// The port's name
-    port: String,
-    /// Keys of [port.egress], such as rate=40Mbit or may.h=3; KEY=default takes one back
+    /// A port's name, a circuit's ID or a site's name; circuit:ID and site:NAME say which
+    name: String,
+    /// Keys of [port.egress], such as rate=40Mbit or may.h=3; KEY=default takes one back.
+    /// A circuit or a site has down, up, down.min and up.min
     #[arg(required = true, value_name = "KEY=VALUE")]
     assignments: Vec<String>,
 }
@@ -25,7 +26,7 @@ pub fn reload(socket: &crate::Socket) -> Result<()> {
 
 /// Silent when all is well, for the scripts that call it many times a second.
 pub fn set(args: &SetArgs) -> Result<()> {
-    warn(&args.socket.client().set(&args.port, &args.assignments)??);
+    warn(&args.socket.client().set(&args.name, &args.assignments)??);
     Ok(())
 }
 

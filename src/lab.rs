@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use anyhow::Result;
 use aqm::{Nanos, Rate};
 use perf::lab::{self, CongestionControl, Experiment, Mix, Summary};
+use settings::Fault;
 use sim::Source;
 
 use crate::variants::Variants;
@@ -29,6 +30,12 @@ pub struct Args {
     /// Also write the report's main plot
     #[arg(long, value_name = "OUT.svg")]
     plot: Option<PathBuf>,
+    /// Also run the file's circuits under Linux's HTB, once with FIFOs of each of these times
+    #[arg(long, value_delimiter = ',', value_name = "LIST", requires = "file")]
+    htb: Vec<Nanos>,
+    /// Serve the router's dashboard on this port of loopback while it runs
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    dashboard: Option<u16>,
     #[command(flatten)]
     mix: MixArgs,
 }
@@ -94,7 +101,20 @@ pub fn run(args: &Args, stop: &AtomicBool) -> Result<ExitCode> {
     };
     let runs = args.variants.runs(&source)?.into_iter();
     let experiments = runs.map(|(case, changes)| Experiment::new(&source, &changes, case));
-    let experiments = experiments.collect::<Result<Vec<_>, _>>()?;
+    let mut experiments = experiments.collect::<Result<Vec<_>, _>>()?;
+    if let Some(port) = args.dashboard {
+        experiments.iter_mut().for_each(|experiment| experiment.show_dashboard(port));
+    }
+    for &queue in &args.htb {
+        let fault = || {
+            Fault::new(
+                "",
+                "--htb needs circuits, and the file has none",
+                "add a [subscribers] table",
+            )
+        };
+        experiments.push(experiments[0].under_htb(queue).ok_or_else(|| source.refuse(fault()))?);
+    }
     let outcomes = lab::run(&experiments, &std::env::current_exe()?, stop)?;
 
     // The results come first, so that a report that cannot be written does not lose them.

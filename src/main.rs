@@ -17,7 +17,9 @@ mod shipped;
 mod signals;
 mod sim;
 mod stats;
+mod subscribers;
 mod top;
+mod units;
 mod variants;
 
 use std::path::PathBuf;
@@ -46,10 +48,13 @@ enum Command {
         /// The router file
         file: PathBuf,
     },
-    /// Validate a router file, without DPDK or root
+    /// Validate a router file and the files that it names, without DPDK or root
     Check {
         /// The router file
         file: PathBuf,
+        /// Print its circuits and sites as JSON, as they were read
+        #[arg(long)]
+        json: bool,
     },
     /// List this machine's NICs, with driver, NUMA node and IOMMU group
     Devices {
@@ -64,9 +69,11 @@ enum Command {
     },
     /// Show a running router's counters and queues
     Stats(stats::Args),
+    /// Show a running router's circuits and sites
+    Subscribers(subscribers::Args),
     /// Have a running router read its file again, and keep its queued packets
     Reload(Socket),
-    /// Change egress settings of a running router's port, until the next reload
+    /// Change a running router's port, circuit or site, until the next reload
     Set(change::SetArgs),
     /// Watch a running router's rates, delays, drops and heaviest flows
     Top(top::Args),
@@ -111,10 +118,11 @@ impl Socket {
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run { file } => run::run(&file)?,
-        Command::Check { file } => check::check(&file)?,
+        Command::Check { file, json } => check::check(&file, json)?,
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor { file } => return doctor::run(&file),
         Command::Stats(args) => stats::run(&args)?,
+        Command::Subscribers(args) => subscribers::run(&args)?,
         Command::Reload(socket) => change::reload(&socket)?,
         Command::Set(args) => change::set(&args)?,
         Command::Top(args) => top::run(&args, signals::stop_flag()?)?,

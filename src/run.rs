@@ -17,14 +17,16 @@ pub fn run(file: &Path) -> Result<()> {
     let reload = crate::signals::reload_flag()?;
     let config = RouterConfig::load(file)?;
     logs::start()?;
-    let outcome = serve(&config, reload);
+    let outcome = serve(config, reload);
     logs::flush(true);
     outcome
 }
 
-fn serve(config: &RouterConfig, reload: &AtomicBool) -> Result<()> {
+fn serve(config: RouterConfig, reload: &AtomicBool) -> Result<()> {
     let stop = crate::signals::stop_flag()?;
-    let router = Router::start(config)?;
+    let router = Router::start(&config)?;
+    // It shares the first roster, which a reload could otherwise never free.
+    drop(config);
     notify(NotifyState::Ready);
     let watchdog = watchdog();
     let pause = watchdog.map_or(LONGEST_PAUSE, |limit| LONGEST_PAUSE.min(limit / 4));

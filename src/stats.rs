@@ -25,6 +25,11 @@ pub fn run(args: &Args) -> Result<()> {
             fib.routes, fib.refused, fib.neighbors, fib.resyncs
         );
     }
+    if let Some(all) = stats.subscribers {
+        let (circuits, sites, skipped) = (all.circuits, all.nodes, all.skipped_rows);
+        text +=
+            &format!("\n\nSubscribers: {circuits} circuits, {sites} sites, {skipped} rows skipped");
+    }
     let load = |own: &WorkerStats| format!("core {} {:.0}%", own.core, own.load * 100.0);
     let loads: Vec<_> = stats.workers.iter().map(load).collect();
     text += &format!(
@@ -68,11 +73,21 @@ fn describe(port: &PortStats) -> String {
     ];
     lines
         .into_iter()
+        .chain(tcp(port))
         .chain(queues(port))
         .chain(driver_losses(port))
         .chain(members(port))
         .collect::<Vec<_>>()
         .join("\n  ")
+}
+
+fn tcp(port: &PortStats) -> Option<String> {
+    let side = port.tcp.filter(|side| side.segments > 0)?;
+    let [round_trip, _] = crate::units::side(Some(side));
+    Some(format!(
+        "tcp beyond  round trip {round_trip}, {} of {} segments sent again",
+        side.retransmits, side.segments
+    ))
 }
 
 fn queues(port: &PortStats) -> Option<String> {

@@ -124,6 +124,7 @@ impl EgressConfig {
             mpu,
             ecn: self.ecn.unwrap_or(true),
             l4s: self.l4s.unwrap_or(true) && self.ecn.unwrap_or(true),
+            diffserv: self.diffserv,
             polled,
             has_default_limit: self.limit.is_none(),
             limit_packets,

@@ -57,8 +57,11 @@ const SLOT_PARTS: [u64; CLASSES] = [8, 4, 8, 2];
 const BURST: Nanos = Nanos::from_millis(5);
 
 impl Diffserv {
-    fn class_of(self, dscp: u8) -> usize {
-        match (self, dscp) {
+    /// The class of a packet with this `traffic_class` in its header.
+    #[inline]
+    pub(crate) fn class_for(self, traffic_class: u8) -> usize {
+        match (self, traffic_class >> 2) {
+            (Self::Off, _) => BEST_EFFORT,
             (_, 1 | 8) => BULK,
             (Self::Three, 4 | 44 | 46 | 48 | 56) | (Self::Four, 32 | 40 | 44 | 46 | 48 | 56) => {
                 VOICE
@@ -67,6 +70,22 @@ impl Diffserv {
             _ => BEST_EFFORT,
         }
     }
+}
+
+/// The part of a link that each class gets, while those that are `busy` want all of it.
+pub(crate) fn shares(busy: [bool; CLASSES]) -> [f32; CLASSES] {
+    let own = |class: usize| f32::from(busy[class] && class != BEST_EFFORT) / PARTS[class] as f32;
+    let mut shares: [f32; CLASSES] = std::array::from_fn(own);
+    let spare = 1.0 - shares.iter().sum::<f32>();
+    let takers: &[usize] = match busy {
+        _ if busy[BEST_EFFORT] => &[BEST_EFFORT],
+        [true, true, ..] => &[VOICE, VIDEO],
+        [true, ..] => &[VOICE],
+        [_, true, ..] => &[VIDEO],
+        _ => &[BULK],
+    };
+    takers.iter().for_each(|&class| shares[class] += spare / takers.len() as f32);
+    shares
 }
 
 pub(crate) struct Class<H> {
@@ -137,7 +156,7 @@ impl<H> Classes<H> {
             if is_full {
                 queue.discard(packet, DropReason::Overflow);
             } else {
-                self.all[self.diffserv.class_of(packet.class >> 2)].arrivals.push(packet);
+                self.all[self.diffserv.class_for(packet.class)].arrivals.push(packet);
             }
         }
         for class in self.all.iter_mut().filter(|class| !class.arrivals.is_empty()) {

@@ -31,6 +31,7 @@ mod sampling;
 mod scheduler;
 mod shaper;
 mod token_bucket;
+mod tree;
 mod units;
 
 pub use adaptation::{Observation, Tuning};
@@ -44,4 +45,5 @@ pub use link::{Link, Medium};
 pub use packet::{Ecn, Packet};
 pub use queue::{Counters, DropReason, Volume};
 pub use token_bucket::TokenBucket;
+pub use tree::{Direction, Held, Odometer, Plan, Tree, TreeShaper, Usage};
 pub use units::{Amount, Nanos, Rate};

@@ -1,6 +1,7 @@
 //! The link that a queue feeds, with every default filled in.
 
 use crate::burst::LANES;
+use crate::diffserv::Diffserv;
 use crate::framing::Cells;
 use crate::{Amount, Nanos, Rate};
 
@@ -28,6 +29,7 @@ pub struct Link {
     pub(crate) mpu: u16,
     pub(crate) ecn: bool,
     pub(crate) l4s: bool,
+    pub(crate) diffserv: Diffserv,
     pub(crate) polled: bool,
     pub(crate) has_default_limit: bool,
     /// The most packets queued, whatever the unit of `limit`.
@@ -70,6 +72,11 @@ impl Link {
     /// The packets that fill the queue, if they are full-size frames.
     pub fn full_frames(&self) -> usize {
         self.limit_packets.min(self.limit_bytes / FULL_FRAME) as usize
+    }
+
+    /// Whether it sorts packets into the same classes as `other`.
+    pub fn has_classes_of(&self, other: &Self) -> bool {
+        self.diffserv == other.diffserv
     }
 
     /// The bytes charged for a frame of `len` bytes.

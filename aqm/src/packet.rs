@@ -76,7 +76,7 @@ impl<H> Packet<H> {
 
     /// Its traffic class, with `ecn` as it is now.
     #[inline]
-    pub(crate) fn traffic_class(&self) -> u8 {
+    pub fn traffic_class(&self) -> u8 {
         let field = match self.ecn {
             Ecn::NotCapable => 0b00,
             Ecn::Capable if self.class & ECN_FIELD == L4S => L4S,

@@ -3,15 +3,19 @@
 mod adaptation;
 mod change;
 pub mod config;
+mod dashboard;
 pub mod host;
+mod http;
 mod linux;
 mod listener;
 mod machine;
 mod metrics;
+mod monitor;
 mod network;
 mod router;
 mod socket;
 pub mod stats;
+pub mod subscribers;
 mod supervisor;
 pub mod watch;
 

@@ -7,19 +7,20 @@ use std::time::Duration;
 use dataplane::{Closing, Dataplane, Error, Interface, Plan};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+use subscribers::Placement;
 
 use crate::adaptation::{Adaptation, Pulse};
 use crate::change::Changer;
 use crate::config::RouterConfig;
 use crate::host::{self, DeviceLocks};
 use crate::linux::Twins;
-use crate::listener::Listener;
-use crate::metrics;
+use crate::monitor::{self, Board, Monitor};
 use crate::network::{Network, State};
 use crate::socket::{Answer, Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
 use crate::supervisor::Supervisor;
-use crate::watch::{Flows, Observer, Snapshot};
+use crate::watch::{Flows, Observer};
+use crate::{dashboard, http, metrics};
 
 const DRAIN: Duration = Duration::from_secs(1);
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -27,7 +28,9 @@ const THIS_THREAD: Pid = Pid::from_raw(0);
 /// A running router. There can be one in the life of a process.
 pub struct Router {
     server: Server,
-    metrics: Option<Listener>,
+    /// The metrics and the dashboard.
+    pages: [Option<http::Server>; 2],
+    monitor: Option<Monitor>,
     pulse: Arc<Pulse>,
     adaptation: Adaptation,
     supervisor: Supervisor,
@@ -42,13 +45,14 @@ impl Router {
     /// Opens the devices and starts to forward. The control socket answers from then on.
     pub fn start(config: &RouterConfig) -> Result<Self, Error> {
         let plan = config.plan();
-        let _devices = host::admit(&plan)?;
+        let _devices = host::admit(&plan, config.held_buffers())?;
         let claim = Claim::take(&config.socket)?;
-        let metrics = config.metrics.map(metrics::bind).transpose()?;
+        let metrics = config.metrics.map(|address| http::bind("metrics", address)).transpose()?;
+        let dashboard = config.dashboard.as_ref().map(dashboard::bind).transpose()?;
         let twins = || Twins::create(&config.linux.namespace, Interface::all(&plan.ports));
         let twins = plan.has_twins.then(twins).transpose()?;
         let allowed = sched_getaffinity(THIS_THREAD);
-        let (mut dataplane, table) = Dataplane::start(&plan)?;
+        let (mut dataplane, table) = Dataplane::start_holding(&plan, config.held_buffers())?;
         if let Ok(allowed) = allowed {
             leave_workers_alone(allowed, &plan.workers);
         }
@@ -56,6 +60,7 @@ impl Router {
         let dataplane = Arc::new(dataplane);
         let network = Arc::new(Network::start(config, dataplane.clone(), table, twins)?);
         config.spread.iter().try_for_each(|&port| dataplane.spread(port))?;
+        let board = Board::new(place_circuits(config, &dataplane)?, dashboard.is_some());
         dataplane.open()?;
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;
@@ -63,10 +68,15 @@ impl Router {
         let pulse = Arc::<Pulse>::default();
         let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
         let supervisor = Supervisor::start(config, dataplane.clone());
-        let observer = Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone());
-        let metrics = metrics.map(|socket| metrics::serve(socket, observer.clone()));
+        let observer =
+            Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone(), board.clone());
+        let monitor = Monitor::start(config, observer.clone(), dataplane.clone())?;
+        let pages = [
+            metrics.map(|listener| metrics::serve(listener, observer.clone())).transpose()?,
+            dashboard.map(|bound| dashboard::serve(bound, board.clone())).transpose()?,
+        ];
         let flows = Flows::new(observer.clone());
-        let changer = Arc::new(Changer::new(config, dataplane.clone(), network.clone()));
+        let changer = Arc::new(Changer::new(config, dataplane.clone(), network.clone(), board));
         let served_changer = changer.clone();
         let server = claim.serve(move |request| match request {
             Request::Reload => Ok(Answer::json(served_changer.reload()?)),
@@ -74,16 +84,20 @@ impl Router {
                 Ok(Answer::json(served_changer.set(&port, &assignments)?))
             }
             Request::Stats => Ok(Answer::json(observer.snapshot()?.stats)),
-            Request::Snapshot { flows: wanted } => {
-                let flows = wanted.then(|| flows.heaviest()).flatten();
-                Ok(Answer::json(Snapshot { flows, ..observer.snapshot()? }))
+            Request::Snapshot { flows: false } => Ok(Answer::json(observer.snapshot()?)),
+            Request::Snapshot { flows: true } => {
+                Ok(Answer::json(observer.detailed_snapshot(flows.heaviest())?))
+            }
+            Request::Subscribers { query, skipped } => {
+                Ok(Answer::json(observer.subscribers(query.as_deref(), skipped)?))
             }
             Request::Capture { port, dropped, snap } => observer.capture(&port, dropped, snap),
         })?;
         tracing::info!("forwarding; the control socket is {}", config.socket.display());
         Ok(Self {
             server,
-            metrics,
+            pages,
+            monitor,
             pulse,
             adaptation,
             supervisor,
@@ -118,11 +132,27 @@ impl Router {
         let _claim = self.server.stop();
         let supervised = self.supervisor.stop();
         let network = self.network.state();
-        drop((self.metrics, self.adaptation, self.changer, self.network));
+        drop((self.pages, self.monitor, self.adaptation, self.changer, self.network));
         let dataplane =
             Arc::into_inner(self.dataplane).expect("every thread that shared it has been joined");
         audit(&self.names, &network, &dataplane.stop(DRAIN)?).and(supervised)
     }
+}
+
+/// Has the workers shape the file's circuits, if it has any.
+fn place_circuits(
+    config: &RouterConfig,
+    dataplane: &Dataplane,
+) -> Result<Option<Placement>, Error> {
+    let Some((all, roster)) = config.subscribers.as_ref().zip(config.roster.clone()) else {
+        return Ok(None);
+    };
+    tracing::info!("circuits: {}; sites: {}", roster.circuits.len(), roster.sites.len());
+    crate::change::warnings_of(&roster).for_each(|warning| tracing::warn!("{warning}"));
+    let rates = monitor::port_rates(dataplane, &all.ports);
+    let placement = Placement::new(dataplane.new_tree()?, roster, all.unknown, rates);
+    dataplane.shape_circuits(&placement, &all.ports[0])?;
+    Ok(Some(placement))
 }
 
 /// Moves this thread, and so those that it starts, to the allowed cores that have no worker, if any.

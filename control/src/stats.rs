@@ -25,6 +25,42 @@ pub struct Stats {
     pub control: ControlStats,
     /// The time since the start.
     pub uptime_us: u64,
+    /// Set if the router has subscribers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subscribers: Option<SubscriberStats>,
+}
+
+/// The circuits and sites that are in effect.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SubscriberStats {
+    /// How many circuits there are.
+    pub circuits: usize,
+    /// How many sites.
+    pub nodes: usize,
+    /// The rows that the last load could not use.
+    pub skipped_rows: usize,
+    /// The problems that it put up with.
+    pub warnings: usize,
+    /// The reloads that were refused.
+    pub refused_loads: u64,
+    /// What was sent to addresses that no circuit has, and from them.
+    pub unknown_bytes: [u64; 2],
+}
+
+/// What a sample of TCP flows shows of the path on one side of the router. Counts are scaled up to
+/// all flows.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SideStats {
+    /// The round trip from the router to the hosts there, without the router's own queue.
+    pub rtt_us: Option<u64>,
+    /// The segments with data that crossed it, either way.
+    pub segments: u64,
+    /// Those that were sent again because it lost them. The router's own drops are not among them.
+    pub retransmits: u64,
+    /// The second over the first, in the last few seconds.
+    pub loss: Option<f64>,
 }
 
 /// One worker.
@@ -111,6 +147,9 @@ pub struct PortStats {
     pub queue: QueueStats,
     /// Its discipline.
     pub discipline: DisciplineStats,
+    /// What lies beyond it, if TCP is measured.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tcp: Option<SideStats>,
 }
 
 /// An egress queue.
@@ -176,6 +215,7 @@ impl Stats {
                 .collect(),
             control: ControlStats::default(),
             uptime_us: status.time.0 / 1000,
+            subscribers: None,
         }
     }
 }
@@ -227,6 +267,7 @@ impl PortStats {
                 workers: port.workers,
                 delay_us: Delay { p50, p99, p999, max: port.delay_us.max() },
             },
+            tcp: None,
             discipline: DisciplineStats {
                 name: port.discipline.to_string(),
                 parameters: port

@@ -53,6 +53,8 @@ reasons! {
     TooBig = "too_big",
     /// There was no room for its fragments, or for its VLAN tag.
     NoBuffer = "no_buffer",
+    /// To or from an address that no circuit has, where those are dropped.
+    UnknownAddress = "unknown_address",
     /// Still queued when the time to drain ran out.
     Shutdown = "shutdown",
 }

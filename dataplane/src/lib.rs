@@ -2,6 +2,7 @@
 //!
 //! [`Dataplane::start`] turns a [`Plan`] into running workers.
 
+mod circuits;
 #[allow(unsafe_code)]
 mod dpdk;
 mod drops;
@@ -12,6 +13,7 @@ mod interface;
 mod plan;
 mod probe;
 mod running;
+mod sampler;
 mod setup;
 mod slow;
 mod status;
@@ -30,8 +32,10 @@ pub use error::Error;
 pub use plan::{Device, Interface, Plan, Port, Role, Vlan};
 pub use probe::{Probe, Sighting, Subject};
 pub use running::{Closing, Dataplane};
-pub use setup::try_devices;
+pub use sampler::{Sample, Samples, Window};
+pub use setup::{try_devices, try_devices_holding};
 pub use status::{PortStatus, Status, WorkerStatus};
 pub use table::{Action, Gateway, Table, TableSize};
 pub use wire::ethernet::Mac;
+pub use wire::segment::{Segment, Tcp};
 pub use wire::tuple::FiveTuple;

@@ -13,8 +13,10 @@ use crossbeam::queue::ArrayQueue;
 
 use crate::to_workers::ToWorkers;
 
-/// How many probes one place can have at once.
+/// How many probes one place can have for a port.
 const MAX_PROBES: usize = 6;
+/// The place outside the queues serves every port, and each can have a flow sample there.
+const MAX_SHARED: usize = MAX_PROBES + 32;
 
 /// Which of a port's packets a probe copies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +25,7 @@ pub enum Subject {
     Sent,
     /// Those that its drop counters count.
     Dropped,
-    /// Those that its queue drops.
+    /// Those that its queue drops, or a circuit on the way to it.
     Refused,
 }
 
@@ -93,6 +95,10 @@ impl Probe {
         self.missed.swap(0, Relaxed)
     }
 
+    pub(crate) fn is_for(&self, port: crate::ids::PortId, subject: Subject) -> bool {
+        (self.port, self.subject) == (port.index(), subject)
+    }
+
     fn copy(&self, (frame, reason): Seen<'_>, time: Nanos, weight: u32) -> bool {
         let Some(Sighting { mut bytes, .. }) = self.empty.pop() else { return false };
         bytes.clear();
@@ -113,7 +119,7 @@ struct Attached {
 
 /// The probes at one place in a worker.
 pub(crate) struct Probes {
-    attached: ArrayVec<Attached, MAX_PROBES>,
+    attached: ArrayVec<Attached, MAX_SHARED>,
     random: fastrand::Rng,
 }
 
@@ -129,7 +135,9 @@ impl Probes {
 
     /// Returns whether there was room.
     pub(crate) fn attach(&mut self, probe: &Arc<Probe>) -> bool {
-        self.attached.try_push(Attached { probe: probe.clone(), skip: 0, stride: 1 }).is_ok()
+        let alike = self.attached.iter().filter(|other| other.probe.port == probe.port);
+        alike.count() < MAX_PROBES
+            && self.attached.try_push(Attached { probe: probe.clone(), skip: 0, stride: 1 }).is_ok()
     }
 
     pub(crate) fn detach(&mut self, probe: &Arc<Probe>) {

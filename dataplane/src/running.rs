@@ -1,6 +1,7 @@
 //! The running packet path, as other threads see it.
 
 mod shaping;
+mod subscribers;
 mod supervision;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,8 @@ use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Mailbox, Phase, Spreader, Worker};
 use crate::{Error, Interface, Mac, Plan, Probe, Table};
 
+const MAX_REREADS: usize = 8;
+
 /// Workers that forward packets. There can be one in the life of a process.
 pub struct Dataplane {
     mailboxes: TiVec<WorkerId, Mailbox>,
@@ -46,6 +49,8 @@ pub struct Dataplane {
     pools: Vec<Arc<Pool>>,
     interfaces: Watch,
     kept_at_close: usize,
+    /// The packets that circuits may hold.
+    held_buffers: usize,
 }
 
 /// The counts after the last packet.
@@ -64,7 +69,12 @@ impl Dataplane {
     ///
     /// Nothing is received before [`open`](Self::open), so that the table can be filled first.
     pub fn start(plan: &Plan) -> Result<(Self, Table), Error> {
-        let setup = set_up(plan)?;
+        Self::start_holding(plan, 0)
+    }
+
+    /// As [`start`](Self::start), with buffers for [circuits](Self::shape_circuits) to hold so many packets.
+    pub fn start_holding(plan: &Plan, held_buffers: usize) -> Result<(Self, Table), Error> {
+        let setup = set_up(plan, held_buffers)?;
         let shapings = plan.ports.iter().zip(setup.speeds);
         let shapings = shapings.map(|(port, speed)| Shaping { config: port.egress.clone(), speed });
         let blank_port = |Shaping { config, speed }| {
@@ -89,6 +99,7 @@ impl Dataplane {
             pools: setup.pools,
             interfaces: setup.interfaces,
             kept_at_close: setup.kept_at_close,
+            held_buffers,
         };
         for (assignment, &core) in setup.assignments.into_iter().zip(&plan.workers) {
             let mailbox = assignment.mailbox.clone();
@@ -216,7 +227,16 @@ impl Dataplane {
     /// Every port's counters and queue.
     pub fn status(&self) -> Result<Status, Error> {
         let _still = self.moving.read();
-        let status = self.visit_all(self.blank.clone(), |status, worker| worker.report(status))?;
+        let read = || self.visit_all(self.blank.clone(), |status, worker| worker.report(status));
+        // An owner can be seen to have sent a packet that a circuit's worker was not yet seen to hold.
+        let is_torn =
+            |status: &Status| status.ports.iter().any(|it| it.queued_packets.cast_signed() < 0);
+        let mut status = read()?;
+        for _ in 0..MAX_REREADS {
+            if is_torn(&status) {
+                status = read()?;
+            }
+        }
         Ok(self.with_devices(status))
     }
 
@@ -228,6 +248,7 @@ impl Dataplane {
             (port.rx_queues, port.tx_queues) = (device.received(), device.sent());
             // Fragments that are on their way between two workers are counted before their packet.
             port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();
+            port.queued_packets = port.queued_packets.cast_signed().max(0).cast_unsigned();
         }
         self.interfaces.report(&mut status);
         status

@@ -17,6 +17,9 @@ pub(crate) struct IngressCounters {
     pub(crate) fragments: u64,
     pub(crate) to_linux: u64,
     pub(crate) from_linux: u64,
+    /// The packets for this port that a circuit released here and that went to its owner, less those
+    /// that came from other workers' circuits. They were counted as they were held.
+    pub(crate) in_transit: u64,
     pub(crate) drops: [u64; DropReason::ALL.len()],
 }
 
@@ -45,7 +48,7 @@ pub struct PortStatus {
     pub fragments: u64,
     /// Packets given an ECN mark.
     pub marks: u64,
-    /// Packets that wait to be sent.
+    /// Packets that wait to be sent, in its queue or in a circuit.
     pub queued_packets: u64,
     /// Their bytes, as the shaper charges them.
     pub queued_bytes: u64,
@@ -73,8 +76,8 @@ pub struct PortStatus {
     pub members: Vec<MemberStatus>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
     pub(crate) egress: aqm::Counters,
-    /// Packets that a stalled link lost after they had left the queue.
-    pub(crate) stalled: u64,
+    /// What circuits dropped, and what a stalled link lost after it had left the queue.
+    pub(crate) other_queue_drops: [u64; aqm::DropReason::ALL.len()],
     /// When the part that `parameters` are from last had a packet.
     pub(crate) last_burst: Nanos,
 }
@@ -97,7 +100,7 @@ impl PortStatus {
             discipline,
             parameters: Parameters::default(),
             workers: 0,
-            stalled: 0,
+            other_queue_drops: [0; _],
             last_burst: Nanos::ZERO,
             up: false,
             device: DeviceCounters::default(),
@@ -114,6 +117,7 @@ impl PortStatus {
         // One worker may make fragments that another counts, so only the sum is sure to be positive.
         self.rx_packets =
             self.rx_packets.wrapping_add(counters.packets).wrapping_sub(counters.fragments);
+        self.queued_packets = self.queued_packets.wrapping_add(counters.in_transit);
         self.fragments += counters.fragments;
         self.to_linux += counters.to_linux;
         self.from_linux += counters.from_linux;
@@ -125,8 +129,8 @@ impl PortStatus {
     /// have sent the packet, and the rest to the port that received it.
     pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + '_ {
         let queue = aqm::DropReason::ALL.iter().map(|&reason| {
-            let late = if reason == aqm::DropReason::Stalled { self.stalled } else { 0 };
-            (reason.name(), self.egress.dropped(reason).packets + late)
+            let others = self.other_queue_drops[reason as usize];
+            (reason.name(), self.egress.dropped(reason).packets + others)
         });
         queue.chain(
             DropReason::ALL.iter().map(|&reason| (reason.name(), self.drops[reason as usize])),

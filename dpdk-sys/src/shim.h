@@ -9,6 +9,7 @@
 #include <rte_eal.h>
 #include <rte_ethdev.h>
 #include <rte_mbuf.h>
+#include <rte_mbuf_dyn.h>
 #include <rte_version.h>
 
 /* Rust checks its view of an mbuf against these. */

@@ -2,13 +2,15 @@
 
 /// Why a file is refused. It displays as `FILE:LINE: cause`, that line, and `cure: ...`.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}: {cause}\n{excerpt}cure: {cure}")]
+#[error("{place}: {cause}\n{excerpt}cure: {cure}{others}")]
 pub struct Error {
     place: String,
     cause: String,
     /// The line, indented and ended, or nothing.
     excerpt: String,
     cure: String,
+    /// Further errors, each on lines of its own.
+    others: String,
 }
 
 impl Error {
@@ -22,12 +24,21 @@ impl Error {
         &self.cure
     }
 
-    pub(crate) fn of_file(name: &str, cause: &str, cure: &str) -> Self {
+    /// This error, and then `another`.
+    #[must_use]
+    pub fn and(mut self, another: Self) -> Self {
+        self.others += &format!("\n{another}");
+        self
+    }
+
+    /// An error at `name`, which is a file or a place in one.
+    pub fn of_file(name: &str, cause: &str, cure: &str) -> Self {
         Self {
             place: printable(name, usize::MAX),
             cause: printable(cause, 400),
             excerpt: String::new(),
             cure: printable(cure, 800),
+            others: String::new(),
         }
     }
 

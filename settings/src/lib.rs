@@ -21,6 +21,7 @@ use toml::de::{DeTable, DeValue};
 
 /// What a caller's own checks find: a value that is well formed but cannot be used.
 pub use aqm::Invalid as Fault;
+pub use encoding::decode_any;
 pub use error::Error;
 pub use spelling::{alike, suggest};
 

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use aqm::{FlowFields, Nanos};
+use aqm::{FlowFields, Nanos, Rate};
 
-use crate::{Flow, Scenario, Traffic};
+use crate::{Flow, Scenario, Subscribers, Traffic};
 
 /// A stream of short connections stands for many flows, so it has its demand before the others.
 const TRANSFERS_WEIGHT: f64 = 1e4;
@@ -118,9 +118,38 @@ impl<'a> Claims<'a> {
         claims.unzip()
     }
 
+    /// Lowers the level at which each flow stops to that at which its circuit has its due.
+    fn hold_to_plans(&self, weights: &[f64], sated_at: &mut [f64], rate: f64) {
+        let Some(Subscribers { roster, direction, .. }) = &self.scenario.subscribers else {
+            return;
+        };
+        let link = &self.scenario.links[0];
+        // For each circuit, its flows with their weights in the link's bits.
+        let mut members = vec![Vec::new(); roster.circuits.len()];
+        for (index, flow) in self.scenario.flows.iter().enumerate() {
+            if let Some(circuit) = flow.circuit.filter(|_| weights[index] > 0.0) {
+                let cost = f64::from(link.charge(flow.size)) / f64::from(flow.size);
+                members[circuit].push((index, weights[index] * cost));
+            }
+        }
+        let demand =
+            |flows: &Vec<(usize, f64)>| flows.iter().map(|&(at, it)| it * sated_at[at]).sum();
+        let demands: Vec<_> = members.iter().map(demand).collect();
+        let dues = roster.dues(*direction, Rate(rate as u64), &demands);
+        for (mut flows, mut spare) in members.into_iter().zip(dues) {
+            flows.sort_by(|a, b| sated_at[a.0].total_cmp(&sated_at[b.0]));
+            let mut rising: f64 = flows.iter().map(|(_, weight)| weight).sum();
+            for (flow, weight) in flows {
+                sated_at[flow] = sated_at[flow].min(spare.max(0.0) / rising.max(weight));
+                (spare, rising) = (spare - weight * sated_at[flow], rising - weight);
+            }
+        }
+    }
+
     /// Water-filling: all rates rise together, and each stops at its demand or at a full link.
     fn shares(&self, from: Nanos, to: Nanos) -> Vec<f64> {
-        let (weights, sated_at) = self.weights(from, to);
+        let (weights, mut sated_at) = self.weights(from, to);
+        self.hold_to_plans(&weights, &mut sated_at, self.scenario.links[0].mean_rate(from, to));
         let hops = |flow: usize| self.scenario.flows[flow].path.iter().zip(&self.costs[flow]);
         let mut rising: Vec<_> = (0..weights.len()).filter(|&flow| weights[flow] > 0.0).collect();
         rising.sort_by(|&a, &b| sated_at[b].total_cmp(&sated_at[a]));

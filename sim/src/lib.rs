@@ -13,6 +13,7 @@
 mod engine;
 mod fairness;
 mod outcome;
+mod plans;
 mod scenario;
 mod tcp;
 
@@ -22,8 +23,9 @@ pub use outcome::{
     Delay, FlowOutcome, GroupOutcome, GroupSeries, LinkFlow, LinkGroup, LinkOutcome, LinkSeries,
     Outcome, Series,
 };
+pub use plans::{PlanMeter, PlanOutcome};
 pub use scenario::{
     Case, Changes, Encapsulation, Expectation, Flow, Kind, Link, Pattern, Scenario, Source, Spoof,
-    Step, Tcp, Traffic, Transfers, Udp,
+    Step, Subscribers, Tcp, Traffic, Transfers, Udp,
 };
 pub use tcp::Scalable;

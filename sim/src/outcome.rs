@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::Kind;
+use crate::{Kind, PlanOutcome};
 
 /// The results of one run. All but `series` cover the time after the warm-up.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -30,6 +30,12 @@ pub struct Outcome {
     pub groups: Vec<GroupOutcome>,
     /// Each link, in file order.
     pub links: Vec<LinkOutcome>,
+    /// Each circuit, if the scenario has subscribers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub circuits: Vec<PlanOutcome>,
+    /// Each of their sites.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<PlanOutcome>,
     /// The whole run, step by step.
     pub series: Series,
 }

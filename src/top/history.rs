@@ -43,17 +43,6 @@ pub fn losses(port: &PortStats) -> impl Iterator<Item = (String, u64)> {
     port.drops.clone().into_iter().chain(device)
 }
 
-fn percentiles(now: &[(u64, u64)], before: &[(u64, u64)]) -> Option<[f64; 2]> {
-    let before: BTreeMap<_, _> = before.iter().copied().collect();
-    let running = now.iter().scan(0, |total, (delay, count)| {
-        *total += count.saturating_sub(before.get(delay).copied().unwrap_or(0));
-        Some((*delay as f64, *total as f64))
-    });
-    let running: Vec<_> = running.collect();
-    let total = running.last().map(|(_, total)| *total).filter(|total| *total > 0.0)?;
-    Some([0.5, 0.99].map(|share| running[running.partition_point(|step| step.1 < share * total)].0))
-}
-
 impl History {
     pub fn new(first: Snapshot) -> Self {
         Self {
@@ -82,7 +71,7 @@ impl History {
                 tx_packets: rate(now.tx_packets, before.tx_packets),
                 marks: rate(now.marks, before.marks),
                 drops: drops.map(|((why, now), (_, before))| (why, rate(now, before))).collect(),
-                delay: percentiles(&next.delays_us[index], &self.latest.delays_us[index]),
+                delay: next.delays_since(&self.latest, index),
                 adapted: adapted.and_then(|value| value.as_f64()).unwrap_or(0.0),
             });
         }

@@ -4,7 +4,6 @@ mod history;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod units;
 mod view;
 
 use std::io::{self, IsTerminal};
@@ -46,6 +45,7 @@ struct Screen {
     trouble: Option<String>,
     selected: usize,
     paused: bool,
+    shows_subscribers: bool,
 }
 
 impl Screen {
@@ -54,7 +54,13 @@ impl Screen {
         let congested =
             ports.rev().max_by_key(|(_, port)| (port.queue.delay_us.p50, port.tx_bytes));
         let selected = congested.map_or(0, |(index, _)| index);
-        Self { history: History::new(first), trouble: None, selected, paused: false }
+        Self {
+            history: History::new(first),
+            trouble: None,
+            selected,
+            paused: false,
+            shows_subscribers: false,
+        }
     }
 
     fn take(&mut self, reading: Result<Snapshot, control::Error>) {
@@ -134,6 +140,7 @@ fn show(
             KeyCode::Down | KeyCode::Tab | KeyCode::Char('j') => screen.select(1),
             KeyCode::Up | KeyCode::BackTab | KeyCode::Char('k') => screen.select(-1),
             KeyCode::Char(' ' | 'p') => screen.paused ^= true,
+            KeyCode::Char('s') => screen.shows_subscribers ^= true,
             _ => {}
         }
     }

@@ -1,13 +1,15 @@
-//! The tables of ports, drops, parameters and flows.
+//! The tables of ports, drops, parameters, flows and subscribers.
 
 use std::net::SocketAddr;
 
+use control::subscribers::{Entry, Traffic};
 use control::watch::Flow;
 use ratatui::prelude::*;
 use ratatui::widgets::{Row, Table};
 
 use super::history::{History, losses};
-use super::units::{bits, count, delay, number};
+use crate::subscribers::{HEADER, row};
+use crate::units::{bits, count, delay, number, side};
 
 /// A header and rows of cells, of which the first `left` are text and the rest numbers. The first
 /// column is cut, and then the last ones go, until the table fits in `width`.
@@ -41,6 +43,7 @@ pub fn ports(history: &History, width: u16) -> Table<'static> {
     let rows = history.latest.stats.ports.iter().enumerate().map(|(index, port)| {
         let recent = history.recent(index);
         let [p50, p99] = recent.delay.map_or_else(|| ["-"; 2].map(Into::into), |at| at.map(delay));
+        let [round_trip, loss] = side(port.tcp);
         vec![
             port.name.clone(),
             if port.up { count(port.rate_bps as f64) } else { "down".to_owned() },
@@ -53,6 +56,8 @@ pub fn ports(history: &History, width: u16) -> Table<'static> {
             count(port.queue.packets as f64),
             count(recent.tx_packets),
             port.discipline.name.clone(),
+            round_trip,
+            loss,
         ]
     });
     let header = [
@@ -67,6 +72,8 @@ pub fn ports(history: &History, width: u16) -> Table<'static> {
         "queued",
         "out pkt/s",
         "discipline",
+        "tcp rtt",
+        "lost",
     ];
     table(&header, rows.collect(), 1, width).row_highlight_style(Style::new().reversed())
 }
@@ -113,4 +120,11 @@ pub fn flows(history: &History, flows: &[Flow], width: u16) -> Table<'static> {
         ]
     });
     table(&["flow", "out by", "sent", "dropped", "offered"], rows.collect(), 2, width)
+}
+
+pub fn subscribers(kind: &str, entries: &[Entry<Traffic>], width: u16) -> Table<'static> {
+    let header = [&[kind][..], &HEADER].concat();
+    let rows =
+        entries.iter().map(|own| [own.title().to_owned()].into_iter().chain(row(own)).collect());
+    table(&header, rows.collect(), 2, width)
 }

@@ -5,7 +5,8 @@ use ratatui::prelude::*;
 use ratatui::widgets::{Block, Borders, Paragraph, Sparkline, TableState, Wrap};
 
 use super::history::{History, Interval};
-use super::{Screen, tables, units};
+use super::{Screen, tables};
+use crate::units;
 
 /// A title, a header and a row.
 const MIN_PANEL: u16 = 3;
@@ -36,6 +37,30 @@ pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
     draw_workers(frame, workers, history);
     let mut selection = TableState::new().with_selected(screen.selected);
     frame.render_stateful_widget(tables::ports(history, area.width), ports, &mut selection);
+    if screen.shows_subscribers && history.latest.stats.subscribers.is_some() {
+        draw_subscribers(frame, charts.union(flows), history);
+    } else {
+        draw_port(frame, [charts, details, flows], screen);
+    }
+    if let Some(trouble) = &screen.trouble {
+        draw_trouble(frame, trouble);
+    }
+}
+
+fn draw_subscribers(frame: &mut Frame<'_>, area: Rect, history: &History) {
+    let (sites, circuits) = (&history.latest.nodes, &history.latest.circuits);
+    let site_rows =
+        if sites.is_empty() { 0 } else { (sites.len() as u16 + 2).min(area.height / 3) };
+    let [above, below] = Layout::vertical([Length(site_rows), Fill(1)]).areas(area);
+    let table = tables::subscribers("site", sites, area.width);
+    frame.render_widget(table.block(panel("fullest sites".to_owned())), above);
+    let table = tables::subscribers("circuit", circuits, area.width);
+    frame.render_widget(table.block(panel("busiest circuits".to_owned())), below);
+}
+
+fn draw_port(frame: &mut Frame<'_>, [charts, details, flows]: [Rect; 3], screen: &Screen) {
+    let (history, area) = (&screen.history, frame.area());
+    let port = &history.latest.stats.ports[screen.selected];
     draw_charts(frame, charts, history, screen.selected);
     let [drops, parameters] = Layout::horizontal([Fill(1); 2]).spacing(2).areas(details);
     let table = tables::drops(history, screen.selected, drops.width);
@@ -48,9 +73,6 @@ pub fn draw(frame: &mut Frame<'_>, screen: &Screen) {
             frame.render_widget(tables::flows(history, all, area.width).block(block), flows)
         }
         None => frame.render_widget(Paragraph::new("sampling...".dim()).block(block), flows),
-    }
-    if let Some(trouble) = &screen.trouble {
-        draw_trouble(frame, trouble);
     }
 }
 
@@ -69,7 +91,8 @@ fn draw_title(frame: &mut Frame<'_>, area: Rect, screen: &Screen) {
     if screen.paused {
         title.push_span("  paused".yellow().bold());
     }
-    let keys = Line::from("↑↓ port  p pause  q quit".dim()).right_aligned();
+    let view = if stats.subscribers.is_some() { "s subscribers  " } else { "" };
+    let keys = Line::from(format!("↑↓ port  {view}p pause  q quit").dim()).right_aligned();
     if title.width() + keys.width() < area.width.into() {
         frame.render_widget(keys, area);
     }

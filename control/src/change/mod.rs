@@ -1,6 +1,7 @@
-//! Changes to a running router: its file read anew, or single egress settings.
+//! Changes to a running router: its file read anew, or single settings.
 
 mod assign;
+mod plans;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -8,9 +9,14 @@ use aqm::EgressConfig;
 use dataplane::{Dataplane, Error};
 use serde::{Deserialize, Serialize};
 use settings::Fault;
+use subscribers::Roster;
 
 use crate::config::RouterConfig;
+use crate::monitor::Board;
 use crate::network::Network;
+
+/// The warnings of a load that are logged and returned. `fairway check` has them all.
+const MAX_WARNINGS: usize = 50;
 
 /// What a change that was accepted did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,6 +42,14 @@ pub(crate) struct Changer {
     running: Mutex<RouterConfig>,
     dataplane: Arc<Dataplane>,
     network: Arc<Network>,
+    board: Arc<Board>,
+}
+
+/// The first of a roster's warnings, and a line for the rest.
+pub(crate) fn warnings_of(roster: &Roster) -> impl Iterator<Item = String> {
+    let rest = roster.warnings.len().checked_sub(MAX_WARNINGS).filter(|&rest| rest > 0);
+    let rest = rest.map(|rest| format!("and {rest} more, which `fairway check` lists"));
+    roster.warnings.iter().take(MAX_WARNINGS).map(ToString::to_string).chain(rest)
 }
 
 impl Changer {
@@ -43,8 +57,10 @@ impl Changer {
         config: &RouterConfig,
         dataplane: Arc<Dataplane>,
         network: Arc<Network>,
+        board: Arc<Board>,
     ) -> Self {
-        Self { running: Mutex::new(config.clone()), dataplane, network }
+        let running = Mutex::new(RouterConfig { roster: None, ..config.clone() });
+        Self { running, dataplane, network, board }
     }
 
     /// Makes the router what its file now says, and logs the outcome.
@@ -56,7 +72,13 @@ impl Changer {
                 tracing::info!("reloaded: {changes}");
                 warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
             }
-            Ok(Err(refused)) => tracing::error!("reload refused: {refused}"),
+            Ok(Err(refused)) => {
+                tracing::error!("reload refused: {refused}");
+                if let Some(all) = &mut self.board.write().circuits {
+                    (all.refused_loads, all.refusal) =
+                        (all.refused_loads + 1, Some(refused.0.clone()));
+                }
+            }
             Err(error) => tracing::error!("reload failed: {error}"),
         }
         outcome
@@ -64,10 +86,11 @@ impl Changer {
 
     fn follow_file(&self) -> Result<Verdict, Error> {
         let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
-        let new = match self.read_file(running) {
-            Ok(new) => new,
-            Err(refused) => return Ok(Err(refused)),
-        };
+        let (new, roster) =
+            match self.read_file(running).and_then(|new| Ok((self.read_roster(&new)?, new))) {
+                Ok((roster, new)) => (new, roster),
+                Err(refused) => return Ok(Err(refused)),
+            };
         let mut applied = Applied::default();
         // Routes go first, since only they can still be refused: by Linux. Even unchanged ones are
         // passed on, so that a reload puts back what Linux has dropped.
@@ -83,7 +106,64 @@ impl Changer {
         for (index, (port, written)) in new.ports.into_iter().zip(new.origin.port).enumerate() {
             self.reconfigure(running, index, (port.egress, written.egress), &mut applied)?;
         }
+        if let Some((roster, all)) = roster.zip(new.subscribers) {
+            self.apply_roster(roster, all.unknown, &mut applied)?;
+            running.subscribers = Some(all);
+        }
         Ok(Ok(applied))
+    }
+
+    fn read_roster(&self, config: &RouterConfig) -> Result<Option<Roster>, Refused> {
+        let Some(all) = &config.subscribers else { return Ok(None) };
+        let read = |running| {
+            Roster::read(&all.files, running)
+                .map_err(|refusal| Refused(refusal.first(MAX_WARNINGS).to_string()))
+        };
+        // Only a bad row needs the running roster, and the board is not held for longer than that.
+        match read(None)? {
+            roster if roster.skipped_rows == 0 => Ok(Some(roster)),
+            _ => {
+                let running =
+                    self.board.read().circuits.as_ref().map(|all| all.placement.share_roster());
+                read(running.as_deref()).map(Some)
+            }
+        }
+    }
+
+    fn apply_roster(
+        &self,
+        roster: Roster,
+        unknown: subscribers::Unknown,
+        applied: &mut Applied,
+    ) -> Result<(), Error> {
+        applied.warnings.extend(warnings_of(&roster));
+        let mut state = self.board.write();
+        let rule = state.circuits.as_ref().map(|all| all.placement.unknown());
+        let changes = state.apply(roster, unknown).unwrap_or_default();
+        let addresses = state.circuits.as_ref().map(|all| all.placement.addresses().clone());
+        drop(state);
+        for (kind, [added, changed, removed]) in
+            [("circuits", changes.circuits), ("sites", changes.sites)]
+        {
+            if added + changed + removed > 0 {
+                applied
+                    .changes
+                    .push(format!("{kind}: {added} added, {changed} changed, {removed} removed"));
+            }
+        }
+        applied.changes.extend((rule != Some(unknown)).then(|| "unknown addresses".to_owned()));
+        let addresses = addresses.filter(|_| changes.has_new_addresses);
+        addresses.map_or(Ok(()), |addresses| self.dataplane.readdress(&addresses, &changes.losers))
+    }
+
+    /// Gives a circuit or a site other rates. Returns whether there is one called `name`.
+    fn set_plans(&self, name: &str, assignments: &[String]) -> Result<bool, Error> {
+        let state = &mut *self.board.write();
+        let Some(all) = &mut state.circuits else { return Ok(false) };
+        let Some(member) = plans::find(all, name)? else { return Ok(false) };
+        let plans = plans::assign(all.placement.roster(), member, assignments)?;
+        all.placement.set(member, plans);
+        Ok(true)
     }
 
     fn read_file(&self, running: &RouterConfig) -> Result<RouterConfig, Refused> {
@@ -105,13 +185,24 @@ impl Changer {
         RouterConfig::load_if(path, check).map_err(|error| Refused(error.to_string()))
     }
 
-    /// Applies `assignments`, each `KEY=VALUE`, to the egress settings of the port called `name`.
+    /// Applies `assignments`, each `KEY=VALUE`, to the port, the circuit or the site called `name`.
     pub(crate) fn set(&self, name: &str, assignments: &[String]) -> Result<Verdict, Error> {
         let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
         let names: Vec<_> = running.ports.iter().map(|port| port.name.as_str()).collect();
         let Some(port) = names.iter().position(|known| *known == name) else {
-            let cure = settings::suggest(name, &names);
-            return Ok(Err(Refused(format!("there is no port {name:?}\ncure: {cure}"))));
+            let mut cure = settings::suggest(name, &names);
+            let mut kinds = "port";
+            if running.subscribers.is_some() {
+                (kinds, cure) = (
+                    "port, circuit or site",
+                    "give a port's name, a circuit's ID or a site's name".into(),
+                );
+            }
+            return Ok(match self.set_plans(name, assignments) {
+                Ok(true) => Ok(Applied::default()),
+                Ok(false) => Err(Refused(format!("there is no {kinds} {name:?}\ncure: {cure}"))),
+                Err(error) => Err(Refused(error.to_string())),
+            });
         };
         let written = &running.origin.port[port].egress;
         let new = match assign::all(written, assignments, |config| self.check(port, config)) {

@@ -18,6 +18,9 @@ pub(super) struct Router {
     pub(super) eal: Eal,
     pub(super) linux: Linux,
     pub(super) metrics: Option<Metrics>,
+    pub(super) dashboard: Option<super::dashboard::Table>,
+    pub(super) measure: Option<bool>,
+    pub(super) subscribers: Option<super::subscribers::Table>,
     pub(super) port: Vec<Port>,
     pub(super) route: Vec<Route>,
     pub(super) neighbor: Vec<Neighbor>,
@@ -32,7 +35,7 @@ pub(super) struct Eal {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Metrics {
-    pub(super) listen: super::metrics::Listen,
+    pub(super) listen: super::listen::Listen,
 }
 
 #[derive(Deserialize)]
@@ -87,7 +90,7 @@ pub(super) struct Neighbor {
     pub(super) port: Option<String>,
 }
 
-/// One address, or a list of them.
+/// One address or name, or a list of them.
 pub(super) struct Addresses(pub(super) Vec<String>);
 
 impl<'de> Deserialize<'de> for Addresses {
@@ -102,7 +105,7 @@ impl<'de> de::Visitor<'de> for OneOrMany {
     type Value = Vec<String>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an address in quotes, or a list of them")
+        f.write_str("an address or a name in quotes, or a list of them")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {

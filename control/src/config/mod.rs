@@ -1,12 +1,14 @@
 //! The router file, checked and with every name and default resolved.
 
+mod dashboard;
 mod device;
 mod file;
-mod metrics;
+mod listen;
 mod origin;
 mod ports;
 mod routes;
 mod statics;
+mod subscribers;
 mod summary;
 mod system;
 #[cfg(test)]
@@ -17,12 +19,17 @@ mod vlans;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use ::subscribers::Roster;
 use dataplane::{Device, Interface, Plan, Port, Role};
 use settings::Fault;
 
+pub(crate) use self::dashboard::Dashboard;
 pub(crate) use self::statics::{Neighbor, Route, Statics, Target};
+pub(crate) use self::subscribers::Subscribers;
 pub(crate) use self::values::is_link_local;
+use crate::subscribers::{Listing, Rates};
 
 /// Everything that a router file sets up. It displays as a short summary.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +42,12 @@ pub struct RouterConfig {
     pub(crate) linux: Linux,
     /// Where Prometheus is served.
     pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) dashboard: Option<Dashboard>,
+    /// Whether TCP's round trips and retransmissions are measured.
+    pub(crate) measures: bool,
+    pub(crate) subscribers: Option<Subscribers>,
+    /// What their files held at the load. A running router keeps its own.
+    pub(crate) roster: Option<Arc<Roster>>,
     /// At least one. Everything else names a port by its index here.
     pub(crate) ports: Vec<Port>,
     /// The two ends of each bridge that passes a lost link on.
@@ -74,12 +87,30 @@ impl RouterConfig {
     /// Where the control socket is, unless the file says otherwise.
     pub const DEFAULT_SOCKET: &str = "/run/fairway/control.sock";
 
-    /// Reads and checks a router file. Needs no privilege and opens no device.
+    /// Reads and checks a router file, and the files that it names. Needs no privilege and opens no device.
     pub fn load(path: &Path) -> Result<Self, settings::Error> {
-        Self::load_if(path, |_| Ok(()))
+        let config = Self::load_if(path, |_| Ok(()))?;
+        let roster = config.subscribers.as_ref().map(|all| Roster::read(&all.files, None));
+        Ok(Self { roster: roster.transpose()?.map(Arc::new), ..config })
     }
 
-    fn resolve(file: file::Router) -> Result<Self, Fault> {
+    /// Its circuits and sites, as they were read.
+    pub fn listing(&self) -> Listing<Rates> {
+        Listing::of(self.roster.as_deref().unwrap_or(&Roster::default()))
+    }
+
+    /// What was wrong with the subscribers' files, and was put up with.
+    pub fn warnings(&self) -> &[crate::subscribers::Problem] {
+        self.roster.as_ref().map_or(&[], |roster| &roster.warnings)
+    }
+
+    /// The packets that circuits may hold.
+    pub(crate) fn held_buffers(&self) -> usize {
+        self.subscribers.as_ref().map_or(0, |all| all.buffers)
+    }
+
+    /// Paths start at `folder`.
+    fn resolve(file: file::Router, folder: &Path) -> Result<Self, Fault> {
         let socket = system::socket(file.socket)?;
         system::check_namespace(&file.linux.namespace)?;
         let ports = ports::resolve(&file.port, &file.linux)?;
@@ -87,7 +118,18 @@ impl RouterConfig {
         system::check_eal_args(&file.eal.args, &ports)?;
         let interfaces = Interface::all(&ports);
         let subnets = routes::Subnets::new(&interfaces, &file.linux);
+        let subscribers =
+            file.subscribers.map(|table| table.resolve(folder, &ports, workers.len()));
+        let dashboard = file.dashboard.map(|table| table.resolve(folder));
+        let metrics = file.metrics.map(|metrics| metrics.listen.resolve(9781));
         Ok(Self {
+            measures: file
+                .measure
+                .unwrap_or(subscribers.is_some() || dashboard.is_some() || metrics.is_some()),
+            subscribers: subscribers.transpose().map_err(|fault| fault.below("subscribers"))?,
+            dashboard: dashboard.transpose().map_err(|fault| fault.below("dashboard"))?,
+            metrics: metrics.transpose().map_err(|fault| fault.below("metrics"))?,
+            roster: None,
             statics: Statics {
                 routes: subnets.routes(&file.route)?,
                 neighbors: subnets.neighbors(&file.neighbor)?,
@@ -99,7 +141,6 @@ impl RouterConfig {
             idle: file.idle,
             eal_args: file.eal.args,
             linux: file.linux,
-            metrics: file.metrics.map(|metrics| metrics.listen.resolve()).transpose()?,
             spread: (0..ports.len()).filter(|&port| file.port[port].spread).collect(),
             ports,
         })

@@ -26,7 +26,7 @@ pub(crate) struct WrittenPort {
 }
 
 impl RouterConfig {
-    /// As [`load`](Self::load), with a further `check` whose faults point into the file.
+    /// Reads the router file alone, with a further `check` whose faults point into the file.
     pub(crate) fn load_if(
         path: &Path,
         check: impl FnOnce(&Self) -> Result<(), Fault>,
@@ -36,12 +36,13 @@ impl RouterConfig {
         let origin = settings::parse(&name, &bytes, Ok::<Origin, _>).unwrap_or_default();
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         settings::parse(&name, &bytes, |file| {
-            let config = Self { origin: Origin { path, ..origin }, ..Self::resolve(file)? };
+            let resolved = Self::resolve(file, path.parent().unwrap_or(&path))?;
+            let config = Self { origin: Origin { path, ..origin }, ..resolved };
             check(&config).map(|()| config)
         })
     }
 
-    /// Refuses `new` if it differs in more than egress settings, routes and neighbours.
+    /// Refuses `new` if it differs in more than egress settings, routes, neighbours and subscribers.
     pub(crate) fn can_become(&self, new: &Self) -> Result<(), Fault> {
         // The default core depends on the thread that asks, so a default is compared as such.
         let same_workers = match new.origin.workers {
@@ -57,6 +58,13 @@ impl RouterConfig {
         unchanged("eal", new.eal_args == self.eal_args)?;
         unchanged("linux", new.linux == self.linux)?;
         unchanged("metrics", new.metrics == self.metrics)?;
+        unchanged("dashboard", new.dashboard == self.dashboard)?;
+        unchanged("subscribers", new.subscribers.is_some() == self.subscribers.is_some())?;
+        unchanged("measure", new.measures == self.measures)?;
+        if let Some((old, new)) = self.subscribers.as_ref().zip(new.subscribers.as_ref()) {
+            unchanged("subscribers.ports", new.ports == old.ports)?;
+            unchanged("subscribers.buffers", new.buffers == old.buffers)?;
+        }
         if new.ports.len() != self.ports.len() {
             return Err(needs_restart(
                 format!("port[{}]", self.ports.len()),
@@ -78,10 +86,14 @@ impl RouterConfig {
         }
         (rest.workers, rest.idle) = (self.workers.clone(), self.idle);
         (rest.statics, rest.origin) = (self.statics.clone(), self.origin.clone());
+        rest.subscribers.clone_from(&self.subscribers);
         if rest == *self {
             return Ok(());
         }
-        Err(needs_restart(String::new(), "anything but egress settings, routes and neighbours"))
+        Err(needs_restart(
+            String::new(),
+            "anything but egress settings, routes, neighbours and subscribers",
+        ))
     }
 }
 

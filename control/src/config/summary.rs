@@ -45,6 +45,19 @@ impl Display for RouterConfig {
         if let Some(address) = self.metrics {
             writeln!(f, "metrics: http://{address}/metrics")?;
         }
+        if let Some(dashboard) = &self.dashboard {
+            writeln!(f, "dashboard: http://{}/", dashboard.address)?;
+        }
+        if let Some((all, roster)) = self.subscribers.as_ref().zip(self.roster.as_ref()) {
+            let names: Vec<_> = all.ports[0].iter().map(|&port| &self.ports[port].name).collect();
+            let (circuits, sites, skipped) =
+                (roster.circuits.len(), roster.sites.len(), roster.skipped_rows);
+            writeln!(
+                f,
+                "subscribers on {}: circuits: {circuits}; sites: {sites}; rows skipped: {skipped}",
+                listed(&names)
+            )?;
+        }
         for (index, port) in self.ports.iter().enumerate() {
             self.write_port(f, port)?;
             if self.spread.contains(&index) {

@@ -48,7 +48,8 @@ mac = "02:00:00:00:01:01"
 "#;
 
 fn parse(text: &str) -> Result<RouterConfig, String> {
-    settings::parse("f", text.as_bytes(), RouterConfig::resolve).map_err(|error| error.to_string())
+    settings::parse("f", text.as_bytes(), |file| RouterConfig::resolve(file, Path::new("")))
+        .map_err(|error| error.to_string())
 }
 
 fn ip(text: &str) -> IpAddr {

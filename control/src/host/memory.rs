@@ -10,7 +10,7 @@ use super::privileges::Capability;
 use crate::machine::Machine;
 
 impl Machine {
-    pub(super) fn check_memory(&self, plan: &Plan) -> Vec<Finding> {
+    pub(super) fn check_memory(&self, plan: &Plan, held: usize) -> Vec<Finding> {
         if !plan.needs_huge_pages() {
             return Vec::new();
         }
@@ -24,7 +24,7 @@ impl Machine {
         }
         let (mut findings, mut locked) = (Vec::new(), 0);
         for (node, ports) in pools {
-            let needed = plan.megabytes_needed(&ports);
+            let needed = plan.megabytes_holding(&ports, held);
             locked += needed.end();
             findings.push(self.check_huge_pages(node, *needed.start(), *needed.end()));
         }

@@ -75,7 +75,7 @@ pub fn examine(config: &RouterConfig) -> Vec<Finding> {
     let (machine, plan) = (Machine::this(), config.plan());
     let taken = DeviceLocks::take(&machine, &plan).err().map(Finding::from);
     let faults = rehearsal::faults(&machine, config, &plan);
-    taken.into_iter().chain(machine.examine(&plan)).chain(faults).collect()
+    taken.into_iter().chain(machine.examine(&plan, config.held_buffers())).chain(faults).collect()
 }
 
 /// Has DPDK start, open each device and take its memory, and then let go of them. No port is started.
@@ -83,8 +83,8 @@ pub fn examine(config: &RouterConfig) -> Vec<Finding> {
 /// DPDK can start once in a process, so this one can run no router afterwards.
 pub fn try_dpdk(config: &RouterConfig) -> Vec<Finding> {
     let plan = config.plan();
-    match DeviceLocks::take(&Machine::this(), &plan).and_then(|_held| dataplane::try_devices(&plan))
-    {
+    let open = |_locks| dataplane::try_devices_holding(&plan, config.held_buffers());
+    match DeviceLocks::take(&Machine::this(), &plan).and_then(open) {
         Ok(warnings) => {
             let warning =
                 |warning: &Error| Severity::Warning.finding(warning.cause(), warning.cure());
@@ -96,11 +96,11 @@ pub fn try_dpdk(config: &RouterConfig) -> Vec<Finding> {
 }
 
 /// Reserves the plan's devices, if the machine can run it.
-pub(crate) fn admit(plan: &Plan) -> Result<DeviceLocks, Error> {
+pub(crate) fn admit(plan: &Plan, held: usize) -> Result<DeviceLocks, Error> {
     let machine = Machine::this();
     // First, since a router that has the devices may have the huge pages too.
     let locks = DeviceLocks::take(&machine, plan)?;
-    for Finding { severity, text, cure } in machine.examine(plan) {
+    for Finding { severity, text, cure } in machine.examine(plan, held) {
         match (severity, cure.unwrap_or_default()) {
             (Severity::Fault, cure) => return Err(Error::new(text, cure)),
             (Severity::Warning, cure) => tracing::warn!("{text}; cure: {cure}"),
@@ -111,7 +111,8 @@ pub(crate) fn admit(plan: &Plan) -> Result<DeviceLocks, Error> {
 }
 
 impl Machine {
-    fn examine(&self, plan: &Plan) -> Vec<Finding> {
+    /// Circuits may have `held` packets.
+    fn examine(&self, plan: &Plan, held: usize) -> Vec<Finding> {
         let mut findings = Vec::new();
         for port in &plan.ports {
             let found = port.device.parts().into_iter().flat_map(|device| match &device {
@@ -123,7 +124,7 @@ impl Machine {
                 ..finding
             }));
         }
-        findings.extend(self.check_memory(plan));
+        findings.extend(self.check_memory(plan, held));
         findings.extend(self.check_cores(plan));
         findings
     }

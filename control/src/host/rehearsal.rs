@@ -16,18 +16,24 @@ use super::privileges::Capability;
 use crate::config::RouterConfig;
 use crate::linux::{Namespace, on_own_thread};
 use crate::machine::Machine;
-use crate::metrics;
 use crate::socket::Claim;
+use crate::{dashboard, http};
 
 const TWINS: &str = "a routed port's Linux twin";
 
 /// The faults of all that a router takes besides its devices.
 pub(super) fn faults(machine: &Machine, config: &RouterConfig, plan: &Plan) -> Vec<Finding> {
     let socket = Claim::check(&config.socket).err();
-    let metrics = config.metrics.and_then(|address| metrics::bind(address).err());
+    let metrics = config.metrics.and_then(|address| http::bind("metrics", address).err());
+    let dashboard = config.dashboard.as_ref().and_then(|own| dashboard::bind(own).err());
     let cores = plan.workers.iter().filter_map(|&core| forbidden_core(core));
-    let mut faults: Vec<_> =
-        socket.into_iter().chain(metrics).map(Finding::from).chain(cores).collect();
+    let mut faults: Vec<_> = socket
+        .into_iter()
+        .chain(metrics)
+        .chain(dashboard)
+        .map(Finding::from)
+        .chain(cores)
+        .collect();
     if plan.has_twins {
         faults.extend(machine.twins_fault(&config.linux.namespace, plan));
     }

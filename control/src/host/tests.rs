@@ -68,7 +68,11 @@ impl Server {
     }
 
     fn complaints(&self) -> Vec<Finding> {
-        self.machine.examine(&self.plan).into_iter().filter(|found| found.cure.is_some()).collect()
+        self.machine
+            .examine(&self.plan, 0)
+            .into_iter()
+            .filter(|found| found.cure.is_some())
+            .collect()
     }
 
     #[track_caller]

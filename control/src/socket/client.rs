@@ -11,9 +11,12 @@ use serde::de::DeserializeOwned;
 use super::{Reply, Request};
 use crate::Verdict;
 use crate::stats::Stats;
+use crate::subscribers::{Listing, Page, Traffic};
 use crate::watch::{Capture, Snapshot};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// Files of the largest size take this long on a slow machine.
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What follows the reply.
 type Rest = BufReader<UnixStream>;
@@ -37,10 +40,10 @@ impl Client {
 
     /// Has the router read its file again.
     pub fn reload(&self) -> Result<Verdict, Error> {
-        self.ask(&Request::Reload)
+        Ok(self.open_within(&Request::Reload, RELOAD_TIMEOUT)?.0)
     }
 
-    /// Changes egress settings of a port, all or none. Each assignment is `KEY=VALUE`.
+    /// Changes the settings of a port, a circuit or a site, all or none. Each assignment is `KEY=VALUE`.
     pub fn set(&self, port: &str, assignments: &[String]) -> Result<Verdict, Error> {
         self.ask(&Request::Set { port: port.to_owned(), assignments: assignments.to_vec() })
     }
@@ -48,6 +51,25 @@ impl Client {
     /// The statistics with more detail. Asking for `flows` has them sampled for the next few seconds.
     pub fn snapshot(&self, flows: bool) -> Result<Snapshot, Error> {
         self.ask(&Request::Snapshot { flows })
+    }
+
+    /// The circuits and sites that have `query` as their ID, their name or an address, or else as a
+    /// part of one. Without it, all of them.
+    pub fn subscribers(&self, query: Option<&str>) -> Result<Listing<Traffic>, Error> {
+        let page = |skipped| {
+            self.ask::<Page>(&Request::Subscribers { query: query.map(Into::into), skipped })
+        };
+        let (mut all, mut last_len) = (page(0)?, Page::CIRCUITS);
+        while last_len == Page::CIRCUITS && all.listing.circuits.len() >= last_len {
+            let next = page(all.listing.circuits.len())?;
+            if next.generation == all.generation {
+                last_len = next.listing.circuits.len();
+                all.listing.circuits.extend(next.listing.circuits);
+            } else {
+                all = page(0)?;
+            }
+        }
+        Ok(all.listing)
     }
 
     /// Starts to copy the first `snap` bytes of what `port` sends, or of what it has `dropped`.
@@ -61,15 +83,27 @@ impl Client {
     }
 
     fn open<T: DeserializeOwned>(&self, request: &Request) -> Result<(T, Rest), Error> {
-        match self.exchange(request).map_err(|error| self.explain(&error))? {
+        self.open_within(request, ANSWER_TIMEOUT)
+    }
+
+    fn open_within<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        timeout: Duration,
+    ) -> Result<(T, Rest), Error> {
+        match self.exchange(request, timeout).map_err(|error| self.explain(&error))? {
             (Reply::Ok(answer), rest) => Ok((answer, rest)),
             (Reply::Error(error), _) => Err(error),
         }
     }
 
-    fn exchange<T: DeserializeOwned>(&self, request: &Request) -> io::Result<(Reply<T>, Rest)> {
+    fn exchange<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        timeout: Duration,
+    ) -> io::Result<(Reply<T>, Rest)> {
         let mut stream = UnixStream::connect(&self.socket)?;
-        stream.set_read_timeout(Some(ANSWER_TIMEOUT))?;
+        stream.set_read_timeout(Some(timeout))?;
         stream.write_all(format!("{}\n", serde_json::json!(request)).as_bytes())?;
         let (mut rest, mut line) = (BufReader::with_capacity(1 << 16, stream), Vec::new());
         rest.read_until(b'\n', &mut line)?;

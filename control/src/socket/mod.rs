@@ -20,6 +20,7 @@ pub(crate) enum Request {
     Reload,
     Set { port: String, assignments: Vec<String> },
     Snapshot { flows: bool },
+    Subscribers { query: Option<String>, skipped: usize },
     Capture { port: String, dropped: bool, snap: usize },
 }
 

@@ -9,17 +9,23 @@ use std::time::{Duration, SystemTime};
 use aqm::Nanos;
 use crossbeam::channel::{self, Receiver, Sender};
 use dataplane::{Dataplane, Error, Plan, Probe};
+use subscribers::Member;
 
-use super::Snapshot;
+use super::{Flow, Snapshot};
 use crate::adaptation::Pulse;
+use crate::monitor::Board;
 use crate::network::Network;
 use crate::stats::{ControlStats, Stats};
+use crate::subscribers::Page;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// More circuits than a terminal has rows.
+const LISTED: usize = 100;
 
 pub(crate) struct Observer {
     pub(super) names: Vec<String>,
     pub(super) largest_mtu: usize,
+    pub(crate) board: Arc<Board>,
     dataplane: Arc<Dataplane>,
     network: Arc<Network>,
     pulse: Arc<Pulse>,
@@ -39,10 +45,12 @@ impl Observer {
         dataplane: Arc<Dataplane>,
         network: Arc<Network>,
         pulse: Arc<Pulse>,
+        board: Arc<Board>,
     ) -> Arc<Self> {
         Arc::new(Self {
             names: plan.ports.iter().map(|port| port.name.clone()).collect(),
             largest_mtu: plan.ports.iter().map(|port| port.mtu.into()).max().unwrap_or(0),
+            board,
             dataplane,
             network,
             pulse,
@@ -53,7 +61,10 @@ impl Observer {
     }
 
     /// Clients take turns, so however many there are, the control thread waits behind one at most.
-    fn in_turn<T>(&self, visit: impl FnOnce(&Dataplane) -> Result<T, Error>) -> Result<T, Error> {
+    pub(crate) fn in_turn<T>(
+        &self,
+        visit: impl FnOnce(&Dataplane) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         self.turn.0.send_timeout((), LONGEST_WAIT).map_err(|_| {
             Error::new("the router is too busy to answer", "see its log, and try again")
         })?;
@@ -73,11 +84,42 @@ impl Observer {
             let steps = port.delay_us.iter_recorded();
             steps.map(|step| (step.value_iterated_to(), step.count_at_value())).collect()
         });
+        let mut stats =
+            Stats { control, ..Stats::new(&self.names, &status, &self.network.state()) };
+        self.board.read().report(&mut stats);
         Ok(Snapshot {
             started_us: self.started.as_micros() as u64,
-            stats: Stats { control, ..Stats::new(&self.names, &status, &self.network.state()) },
+            stats,
             delays_us: delays.collect(),
             flows: None,
+            circuits: Vec::new(),
+            nodes: Vec::new(),
+        })
+    }
+
+    /// A snapshot with these `flows`, and with the busiest circuits and the fullest sites.
+    pub(crate) fn detailed_snapshot(&self, flows: Option<Vec<Flow>>) -> Result<Snapshot, Error> {
+        let mut snapshot = Snapshot { flows, ..self.snapshot()? };
+        if let Some(all) = &self.board.read().circuits {
+            snapshot.circuits = all.entries(all.busiest(None, LISTED));
+            snapshot.nodes =
+                all.fullest(LISTED).into_iter().map(|site| all.entry(Member::Site(site))).collect();
+        }
+        Ok(snapshot)
+    }
+
+    /// One page of the circuits that `query` finds, after the first `skipped`.
+    pub(crate) fn subscribers(&self, query: Option<&str>, skipped: usize) -> Result<Page, Error> {
+        let state = self.board.read();
+        let listing = state.list(query, skipped..skipped.saturating_add(Page::CIRCUITS));
+        let page = listing
+            .zip(state.circuits.as_ref())
+            .map(|(listing, all)| Page { listing, generation: all.generation });
+        page.ok_or_else(|| {
+            Error::new(
+                "the router has no subscribers",
+                "add a [subscribers] table to its file, and restart it",
+            )
         })
     }
 

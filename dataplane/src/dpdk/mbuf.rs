@@ -3,6 +3,7 @@
 use std::ptr::NonNull;
 
 use dpdk_sys::{self as sys, MbufHead};
+use pages::prefetch;
 
 const CACHE_LINE: usize = 64;
 
@@ -16,7 +17,38 @@ pub(crate) struct Mbuf(NonNull<MbufHead>);
 // SAFETY: an mbuf has one owner, and pools take buffers back from any thread.
 unsafe impl Send for Mbuf {}
 
+/// A bit of every buffer that no driver uses.
+#[derive(Clone, Copy)]
+pub(crate) struct Flag(u64);
+
+impl Flag {
+    /// DPDK must have started. Each call gives the same bit.
+    pub(crate) fn register() -> Result<Self, crate::Error> {
+        let mut request = sys::rte_mbuf_dynflag::default();
+        request.name.iter_mut().zip(b"fairway_sampled").for_each(|(to, &from)| *to = from as _);
+        // SAFETY: the name ends in zeros, and DPDK copies it.
+        let bit = unsafe { sys::rte_mbuf_dynflag_register(&raw const request) };
+        let refused = |_| {
+            let cause = format!("DPDK has no flag for sampled packets: {}", super::last_failure());
+            crate::Error::new(cause, "set `measure = false`")
+        };
+        u32::try_from(bit).map(|bit| Self(1 << bit)).map_err(refused)
+    }
+}
+
 impl Mbuf {
+    #[inline(always)]
+    pub(crate) fn has(&self, flag: Flag) -> bool {
+        self.head().ol_flags & flag.0 != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn set(&mut self, flag: Flag, is_set: bool) {
+        // SAFETY: we own the mbuf.
+        let flags = unsafe { &mut self.0.as_mut().ol_flags };
+        *flags = if is_set { *flags | flag.0 } else { *flags & !flag.0 };
+    }
+
     #[inline(always)]
     fn head(&self) -> &MbufHead {
         // SAFETY: we own the mbuf, and `dpdk-sys` has checked the layout.
@@ -150,14 +182,5 @@ pub(crate) fn free_all(mbufs: &mut Vec<Mbuf>) {
     unsafe {
         sys::rte_pktmbuf_free_bulk(mbufs.as_mut_ptr().cast(), mbufs.len() as u32);
         mbufs.set_len(0);
-    }
-}
-
-#[inline(always)]
-fn prefetch(_address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch never faults, and SSE is part of x86-64.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
     }
 }

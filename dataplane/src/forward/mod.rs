@@ -15,7 +15,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use aqm::Burst;
-use simd::{Width, first_lanes, lanes};
+use simd::{Job, Width, first_lanes, lanes};
 use typed_index_collections::TiVec;
 
 pub(crate) use self::fragment::{Fragment, MAX_FRAGMENTS};
@@ -25,7 +25,8 @@ use crate::ids::{InterfaceId, PortId};
 use crate::table::{Hop, Routes};
 use crate::wire::columns::Columns;
 use crate::wire::flow::FlowHasher;
-use crate::{DropReason, Interface, Plan};
+use crate::wire::segment::tcp_ports;
+use crate::{DropReason, Interface, Plan, Window};
 
 /// Fewer packets than this are quicker one by one.
 const MIN_VECTOR: usize = 6;
@@ -89,6 +90,23 @@ impl Verdicts {
         (is_one && self.rejected == 0 && self.fragments.is_empty()).then_some(first)
     }
 
+    /// The lanes of `frames` that are forwarded, and are of a TCP flow in `window`.
+    #[inline]
+    pub(crate) fn sampled(&self, window: Window, frames: &[Mbuf]) -> u64 {
+        let (forwarded, plain) =
+            (first_lanes(frames.len()) & !self.rejected, self.columns.v4 | self.columns.v6);
+        let is_wanted =
+            |&lane: &usize| tcp_ports(frames[lane].bytes()).is_some_and(|it| window.has_word(it));
+        let others =
+            lanes(forwarded & !plain).filter(is_wanted).fold(0, |all, lane| all | 1 << lane);
+        others
+            | if plain == 0 {
+                0
+            } else {
+                self.width.run(Sampling(&self.columns, window)) & forwarded
+            }
+    }
+
     /// The frame of a `lane` that is rejected.
     pub(crate) fn rejection(&self, lane: usize, mbuf: Mbuf) -> Rejected {
         Rejected { mbuf, reason: self.reasons[lane], interface: self.ingress[lane] }
@@ -110,6 +128,17 @@ impl Verdicts {
     fn reject(&mut self, lane: usize, reason: DropReason) {
         self.rejected |= 1 << lane;
         self.reasons[lane] = reason;
+    }
+}
+
+struct Sampling<'a>(&'a Columns, Window);
+
+impl Job for Sampling<'_> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn run(self, width: Width) -> u64 {
+        self.0.tcp(width, |ports| self.1.has_word(ports))
     }
 }
 
@@ -156,7 +185,7 @@ impl Forwarder {
     /// Readies the frames of `burst`, which came from port `from`, and fills in its arrays.
     #[inline]
     pub(crate) fn classify(&self, from: PortId, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
-        verdicts.rejected = 0;
+        (verdicts.rejected, verdicts.columns.v4, verdicts.columns.v6) = (0, 0, 0);
         match self.interfaces[from.interface()].peer {
             Some(to) => self.bridge(from, to, burst, verdicts),
             None => self.route(from, burst, verdicts),

@@ -32,6 +32,12 @@ impl Dataplane {
         config.check(medium).map(|()| config.link(medium))
     }
 
+    /// The link that a port's queue feeds now.
+    pub fn link(&self, port: usize) -> Link {
+        let shaping = self.shaping(port.into());
+        shaping.config.link(Medium::Ethernet(shaping.speed))
+    }
+
     /// The packets that a port's queue has buffers for, whatever its `limit`.
     pub fn buffers_for(&self, port: usize) -> usize {
         self.layouts[PortId::new(port)].buffers
@@ -59,7 +65,7 @@ impl Dataplane {
         }
         self.install(port, is_split, stages)?;
         shaping.config = config.clone();
-        Ok(())
+        self.relink(port, config.link(Medium::Ethernet(shaping.speed)))
     }
 
     /// The old name of [`reconfigure`](Self::reconfigure).
@@ -204,7 +210,19 @@ impl Dataplane {
         for mailbox in &self.mailboxes {
             mailbox.insist((port, hasher), |&mut (port, hasher), worker| {
                 worker.interfaces_of(port).for_each(|interface| interface.hasher = hasher);
+                worker
+                    .output()
+                    .circuits
+                    .iter_mut()
+                    .for_each(|circuits| circuits.shaper.flush(|_| true));
             })?;
+        }
+        // What circuits held has the old numbers too.
+        let is_flushing = |is: &mut bool, worker: &mut Worker| {
+            *is = worker.output().circuits.as_ref().is_some_and(|it| it.shaper.is_flushing());
+        };
+        for mailbox in self.mailboxes.iter().filter(|_| self.held_buffers > 0) {
+            while mailbox.insist(false, is_flushing)? {}
         }
         self.mailboxes[self.layouts[port].owner].insist((), |(), worker| worker.catch_up())
     }

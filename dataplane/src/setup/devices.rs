@@ -31,11 +31,11 @@ struct Prepared {
 }
 
 impl Devices {
-    pub(super) fn start(plan: &Plan) -> Result<Self, Error> {
+    pub(super) fn start(plan: &Plan, held: usize) -> Result<Self, Error> {
         let plan = &with_arguments(plan, |device, port| {
             device.devargs().to_owned() + &drivers::missing_arguments(device, port.mtu)
         });
-        let Prepared { ports, memory, eal } = Prepared::new(plan)?;
+        let Prepared { ports, memory, eal } = Prepared::new(plan, held)?;
         memory.shortage.iter().for_each(|shortage| tracing::warn!("{shortage}"));
         let parts = plan.ports.iter().flat_map(|port| port.device.parts());
         let kept_at_close = parts.map(|part| drivers::buffers_never_returned(&part)).sum();
@@ -70,6 +70,11 @@ impl Devices {
 ///
 /// DPDK can start once in a process, so no [`Dataplane`](crate::Dataplane) can follow.
 pub fn try_devices(plan: &Plan) -> Result<Vec<Error>, Error> {
+    try_devices_holding(plan, 0)
+}
+
+/// As [`try_devices`], with buffers for circuits to hold so many packets.
+pub fn try_devices_holding(plan: &Plan, held: usize) -> Result<Vec<Error>, Error> {
     let harmless = with_arguments(plan, |device, port| {
         let spare = |argument| {
             if str::starts_with(argument, "tx_pcap=") { "tx_pcap=/dev/null" } else { argument }
@@ -77,7 +82,7 @@ pub fn try_devices(plan: &Plan) -> Result<Vec<Error>, Error> {
         let arguments: Vec<_> = device.devargs().split(',').map(spare).collect();
         arguments.join(",") + &drivers::missing_arguments(device, port.mtu)
     });
-    Ok(Prepared::new(&harmless)?.memory.shortage.take().into_iter().collect())
+    Ok(Prepared::new(&harmless, held)?.memory.shortage.take().into_iter().collect())
 }
 
 /// The plan, with new arguments for each virtual device and each such member of a bond.
@@ -98,8 +103,8 @@ fn with_arguments(plan: &Plan, arguments: impl Fn(&Device, &Port) -> String) -> 
 }
 
 impl Prepared {
-    fn new(plan: &Plan) -> Result<Self, Error> {
-        let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[]).bytes()))?;
+    fn new(plan: &Plan, held: usize) -> Result<Self, Error> {
+        let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[], held).bytes()))?;
         tracing::info!("running on {}", eal.version());
         let probe = |port: &Port| {
             Probed::open(&eal, &port.device).map_err(|error| error.on_port(&port.name))
@@ -107,7 +112,7 @@ impl Prepared {
         let probed = plan.ports.iter().map(probe).collect::<Result<Vec<_>, _>>()?;
         let speeds: Vec<_> = probed.iter().map(|device| device.abilities().max_speed).collect();
         let nodes: Vec<_> = probed.iter().map(Probed::node).collect();
-        let memory = Demand::of(plan, &speeds).take(&eal, &nodes)?;
+        let memory = Demand::of(plan, &speeds, held).take(&eal, &nodes)?;
         let prepare = |(port, probed): (&Port, Probed)| {
             let setup = port_setup(
                 port,

@@ -29,7 +29,7 @@ pub(super) struct Demand {
     queue_slots: Vec<usize>,
     /// Those that the file's own limits need, without headroom.
     needed_slots: Vec<usize>,
-    /// Buffers in the workers' hands and caches, and on the way to and from Linux.
+    /// Buffers in the workers' hands, caches and circuits, and on the way to and from Linux.
     in_workers: usize,
     workers: usize,
     huge_pages: bool,
@@ -55,7 +55,12 @@ impl Plan {
     /// The memory for the pool that `ports` share: from too little to start on, with the shortest
     /// queues, to enough for full queues.
     pub fn megabytes_needed(&self, ports: &[usize]) -> RangeInclusive<usize> {
-        let demand = Demand::of(self, &[]);
+        self.megabytes_holding(ports, 0)
+    }
+
+    /// The same, with buffers for circuits to hold so many packets.
+    pub fn megabytes_holding(&self, ports: &[usize], held: usize) -> RangeInclusive<usize> {
+        let demand = Demand::of(self, &[], held);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
         let shortest: Vec<_> =
             demand.needed_slots.iter().map(|&slots| slots.min(MIN_SLOTS)).collect();
@@ -67,15 +72,15 @@ impl Plan {
 }
 
 impl Demand {
-    /// `speeds` has the highest of each port's NICs, once their drivers have said.
-    pub(super) fn of(plan: &Plan, speeds: &[Rate]) -> Self {
+    /// `speeds` has the highest of each port's NICs, once their drivers have said. Circuits may have `held` packets.
+    pub(super) fn of(plan: &Plan, speeds: &[Rate], held: usize) -> Self {
         let workers = plan.workers.len();
         let frame_room = plan.ports.iter().map(drivers::frame_room).max().unwrap_or_default();
         let in_device = |port: &crate::Port| {
             let queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
-            let held =
+            let kept =
                 |part| Probed::buffers_held(queues as u16) + drivers::buffers_kept(&part) + BURST;
-            port.device.parts().into_iter().map(held).sum()
+            port.device.parts().into_iter().map(kept).sum()
         };
         let slots = |(index, port): (usize, &crate::Port)| {
             let of_virtual =
@@ -104,7 +109,8 @@ impl Demand {
             // The starting thread and the supervisor have caches too.
             // A frame can cross between workers as it is spread, and again to its owner.
             in_workers: (workers + 2) * (Pool::HELD_PER_CORE + BURST)
-                + 2 * Exchange::<Mbuf>::max_in_transit(workers),
+                + 2 * Exchange::<Mbuf>::max_in_transit(workers)
+                + held,
             workers,
             huge_pages: plan.needs_huge_pages(),
         }

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use aqm::Rate;
 use typed_index_collections::TiVec;
 
-pub use self::devices::try_devices;
 use self::devices::{Devices, link_speed};
+pub use self::devices::{try_devices, try_devices_holding};
 pub(crate) use self::layout::{Layout, Stage, unused_stage};
 use crate::dpdk::{self, Clock, Eal, Pool, TxQueue};
 use crate::forward::{Forwarder, InterfaceState};
@@ -54,9 +54,9 @@ pub(crate) fn secret_seed() -> u64 {
     RandomState::new().hash_one(())
 }
 
-pub(crate) fn set_up(plan: &Plan) -> Result<Setup, Error> {
+pub(crate) fn set_up(plan: &Plan, held: usize) -> Result<Setup, Error> {
     let Devices { eal, memory, ports: devices, rx_queues, tx_queues, kept_at_close } =
-        Devices::start(plan)?;
+        Devices::start(plan, held)?;
     let interfaces = Watch::start(plan)?;
     let table = Table::new(plan.most_routes).map_err(|error| {
         Error::new(

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use pages::Pages;
+
 use super::numbers::Numbers;
-use crate::dpdk::Pages;
 use crate::{DropReason, Mac};
 
 const MAX_HOPS: u32 = 1 << 19;

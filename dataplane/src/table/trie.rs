@@ -10,8 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use pages::Pages;
+
 use super::numbers::Numbers;
-use crate::dpdk::Pages;
 
 const ROOT_BITS: u8 = 24;
 const ROOT: usize = 1 << ROOT_BITS;

@@ -209,6 +209,24 @@ impl Columns {
         (word(0) | word(1) | word(2) | word(3)).to_le_bytes()
     }
 
+    /// The plain packets that are TCP, with ports that are `wanted`.
+    #[inline(always)]
+    pub(crate) fn tcp(&self, width: Width, wanted: impl Fn(u32) -> bool) -> u64 {
+        let (first, second, mut found) = (&self.first.columns, &self.second.columns, 0);
+        let versions = [(self.v4, &first[4], 8, &first[7]), (self.v6, &first[3], 16, &second[7])];
+        for (lanes, protocols, shift, ports) in versions {
+            if lanes != 0 {
+                let mut is_wanted = [false; BURST];
+                for lane in 0..BURST {
+                    is_wanted[lane] =
+                        (protocols[lane] >> shift & 0xff == u32::from(TCP)) & wanted(ports[lane]);
+                }
+                found |= width.mask(&is_wanted) & lanes;
+            }
+        }
+        found
+    }
+
     /// Writes the flow of each plain packet.
     #[inline(always)]
     pub(crate) fn hash(&self, hasher: &FlowHasher, flows: &mut [u32; BURST]) {

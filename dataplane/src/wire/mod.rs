@@ -14,6 +14,7 @@ pub(crate) mod label;
 pub(crate) mod offload;
 #[cfg(any(test, feature = "workloads"))]
 pub(crate) mod samples;
+pub(crate) mod segment;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tunnel;

@@ -28,6 +28,11 @@ pub(crate) struct Path {
     pub(crate) to: PortId,
 }
 
+impl Path {
+    /// Stands for the source of packets that a circuit has held, which are counted as received.
+    pub(crate) const CIRCUITS: PortId = PortId::new(u16::MAX as usize);
+}
+
 struct Rings<H> {
     inbox: ArrayQueue<(WorkerId, Path, Batch<H>)>,
     returned: ArrayQueue<Batch<H>>,

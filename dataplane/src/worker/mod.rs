@@ -24,7 +24,7 @@ use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf, free_all};
 use crate::forward::{Class, Forwarder, Rejected, Verdicts};
 use crate::ids::PortId;
-use crate::probe::Probes;
+use crate::probe::Subject;
 use crate::slow::{FromLinux, Punt};
 
 /// Where a worker is in its life.
@@ -62,8 +62,6 @@ pub(crate) struct Worker {
     rejected: Vec<Rejected>,
     trash: Vec<Mbuf>,
     load: Load,
-    /// Those that watch for drops outside the queues.
-    probes: Probes,
 }
 
 impl Worker {
@@ -77,7 +75,6 @@ impl Worker {
             rejected: Vec::with_capacity(BURST),
             trash: Vec::with_capacity(BURST),
             load: Load::default(),
-            probes: Probes::new(),
             own,
         }
     }
@@ -100,15 +97,14 @@ impl Worker {
                     moved += 1;
                 }
             }
+            moved += self.own.output.release(&mut self.burst, self.now);
             moved += self.collect();
             moved += self.own.output.stages().map(|stage| stage.transmit(self.now)).sum::<usize>();
             if moved > 0 {
                 idle.note_traffic(self.now);
                 busy_since = Some(self.now);
             } else if self.own.sleep_when_idle {
-                let departures =
-                    self.own.output.stages().filter_map(|stage| stage.next_departure());
-                idle.rest(self.now, departures.min());
+                idle.rest(self.now, self.own.output.next_departure());
             } else {
                 // It leaves more of the core to a sibling thread.
                 std::hint::spin_loop();
@@ -154,6 +150,10 @@ impl Worker {
     fn forward(&mut self, from: PortId) {
         self.own.forwarder.classify(from, &mut self.burst, &mut self.verdicts);
         self.own.output.counters[from].bytes += self.verdicts.bytes;
+        if let Some(sampler) = &mut self.own.output.sampler {
+            let chosen = self.verdicts.sampled(sampler.window(), &self.burst.handles);
+            sampler.watch(chosen, &mut self.burst.handles, from, self.now);
+        }
         match self.verdicts.sole_port(self.burst.handles.len()) {
             Some(to) => self.own.output.deliver(Path { from, to }, &mut self.burst, self.now),
             None => self.sort(from),
@@ -199,7 +199,7 @@ impl Worker {
     #[cold]
     fn send_for_linux(&mut self, FromLinux { mut mbuf, interface, urgent }: FromLinux) {
         let egress = &self.own.forwarder.interfaces[interface];
-        let Output { ports, counters, .. } = &mut self.own.output;
+        let Output { ports, counters, probes, .. } = &mut self.own.output;
         let (Some(stage), counters) = (&mut ports[egress.port].stage, &mut counters[egress.port])
         else {
             return;
@@ -208,7 +208,7 @@ impl Worker {
         if !egress.fits(mbuf.bytes()) || egress.add_tag(&mut mbuf).is_err() {
             counters.drops[DropReason::TooBig as usize] += 1;
             let fetch = |_| (mbuf.bytes(), Some(DropReason::TooBig.name()));
-            self.probes.show(|probe| probe.port == egress.port.index(), self.now, 1, fetch);
+            probes.show(|probe| probe.is_for(egress.port, Subject::Dropped), self.now, 1, fetch);
             return;
         }
         if let Some(mbuf) = if urgent { stage.expedite(mbuf, self.now) } else { Some(mbuf) } {

@@ -1,13 +1,16 @@
-//! Takes classified bursts to their queues: this worker's own, or their owner's.
+//! Takes classified bursts through any circuits to their queues: this worker's own, or their owner's.
 
 use aqm::Nanos;
 use typed_index_collections::TiVec;
 
 use super::TxStage;
 use super::exchange::{Batch, Exchange, Path};
+use crate::circuits::{CircuitStage, Onlookers};
 use crate::dpdk::{BURST, Mbuf};
 use crate::forward::MAX_FRAGMENTS;
 use crate::ids::{PortId, WorkerId};
+use crate::probe::Probes;
+use crate::sampler::Sampler;
 use crate::status::IngressCounters;
 
 /// How a worker reaches one port.
@@ -33,14 +36,27 @@ pub(crate) struct Output {
     pub(crate) is_inbox_paused: bool,
     /// By the port that the packets came from.
     pub(super) counters: TiVec<PortId, IngressCounters>,
+    pub(crate) circuits: Option<Box<CircuitStage>>,
+    /// Set while flows are sampled.
+    pub(crate) sampler: Option<Sampler>,
+    /// Those that watch for drops outside the ports' queues.
+    pub(super) probes: Probes,
     /// Takes what other workers hand over.
     collected: Batch<Mbuf>,
 }
 
 impl Output {
     pub(crate) fn new(exchange: Exchange<Mbuf>) -> Self {
-        let (ports, counters) = (TiVec::new(), TiVec::new());
-        Self { ports, exchange, is_inbox_paused: false, counters, collected: Batch::default() }
+        Self {
+            ports: TiVec::new(),
+            exchange,
+            is_inbox_paused: false,
+            counters: TiVec::new(),
+            circuits: None,
+            sampler: None,
+            probes: Probes::new(),
+            collected: Batch::default(),
+        }
     }
 
     pub(crate) fn add_port(&mut self, destination: Destination) {
@@ -52,18 +68,58 @@ impl Output {
     #[inline]
     pub(super) fn has_room(&self) -> bool {
         self.exchange.can_send(self.ports.len() + 1 + MAX_FRAGMENTS / BURST)
+            && self.circuits.as_ref().is_none_or(|circuits| !circuits.shaper.is_flushing())
     }
 
-    /// Empties `burst` into its queue.
+    /// Empties `burst` into its circuits, or its queue.
     #[inline]
     pub(super) fn deliver(&mut self, path: Path, burst: &mut Batch<Mbuf>, now: Nanos) {
-        let port = &mut self.ports[path.to];
+        if let Some(circuits) = &mut self.circuits {
+            let (offered, sampler) = (burst.handles.len(), self.sampler.as_mut());
+            circuits.offer(path, burst, &mut Onlookers { probes: &mut self.probes, sampler, now });
+            self.counters[path.from].packets += (offered - burst.handles.len()) as u64;
+        }
+        self.enqueue(path, burst, now);
+    }
+
+    #[inline]
+    fn enqueue(&mut self, path: Path, burst: &mut Batch<Mbuf>, now: Nanos) {
+        let (port, count) = (&mut self.ports[path.to], burst.handles.len());
+        if count == 0 {
+            return;
+        }
         if let Some(owner) = port.owner {
             self.exchange.send(owner, path, burst);
         } else if let Some(stage) = &mut port.stage {
-            self.counters[path.from].packets += burst.handles.len() as u64;
+            take_in(&mut self.counters, path, count);
             stage.offer(burst, now);
         }
+    }
+
+    /// Passes on what the circuits let go, by way of the empty `burst`. Returns how many packets moved.
+    #[inline]
+    pub(super) fn release(&mut self, burst: &mut Batch<Mbuf>, now: Nanos) -> usize {
+        let is_due = |circuits: &mut Box<CircuitStage>| {
+            circuits.shaper.next_departure().is_some_and(|due| due <= now)
+        };
+        let has_room = self.circuits.is_some() && self.exchange.can_send(BURST);
+        let Some(mut circuits) = self.circuits.take_if(|circuits| has_room && is_due(circuits))
+        else {
+            return 0;
+        };
+        let moved = circuits.release(&mut self.onlookers(now));
+        while let Some(to) = circuits.next_burst(burst, &mut self.onlookers(now)) {
+            let in_transit = &mut self.counters[to].in_transit;
+            *in_transit = in_transit.wrapping_add(burst.handles.len() as u64);
+            self.enqueue(Path { from: Path::CIRCUITS, to }, burst, now);
+        }
+        self.circuits = Some(circuits);
+        moved
+    }
+
+    #[inline]
+    fn onlookers(&mut self, now: Nanos) -> Onlookers<'_> {
+        Onlookers { probes: &mut self.probes, sampler: self.sampler.as_mut(), now }
     }
 
     /// Takes in a burst from each other worker, if they have sent any. Returns how many packets that was.
@@ -77,7 +133,7 @@ impl Output {
             let Some(path) = self.exchange.receive(&mut self.collected) else { break };
             self.collected.handles.iter().for_each(Mbuf::prefetch_head);
             moved += self.collected.handles.len();
-            self.counters[path.from].packets += self.collected.handles.len() as u64;
+            take_in(&mut self.counters, path, self.collected.handles.len());
             if let Some(stage) = &mut self.ports[path.to].stage {
                 stage.offer(&mut self.collected, now);
             }
@@ -85,9 +141,28 @@ impl Output {
         moved
     }
 
+    /// When there is next something to send, which may have passed.
+    #[inline]
+    pub(super) fn next_departure(&mut self) -> Option<Nanos> {
+        let of_circuits =
+            self.circuits.as_ref().and_then(|circuits| circuits.shaper.next_departure());
+        self.stages().filter_map(|stage| stage.next_departure()).chain(of_circuits).min()
+    }
+
     /// Every stage that it has, in use or not.
     #[inline]
     pub(super) fn stages(&mut self) -> impl Iterator<Item = &mut TxStage> {
         self.ports.iter_mut().filter_map(|port| port.stage.as_mut())
+    }
+}
+
+/// Counts packets that have reached the last worker to hold them.
+#[inline]
+pub(super) fn take_in(counters: &mut TiVec<PortId, IngressCounters>, path: Path, count: usize) {
+    match counters.get_mut(path.from) {
+        Some(from) => from.packets += count as u64,
+        None => {
+            counters[path.to].in_transit = counters[path.to].in_transit.wrapping_sub(count as u64)
+        }
     }
 }

@@ -9,7 +9,9 @@ use aqm::{Burst, Ecn, Egress, Nanos, Packet, Rate, TokenBucket};
 use hdrhistogram::Histogram;
 
 use crate::dpdk::{BURST, Mbuf, TxQueue, free_all, push_within_capacity};
+use crate::ids::PortId;
 use crate::probe::{Probes, Subject};
+use crate::sampler::Sampler;
 use crate::status::{PortStatus, delay_histogram};
 use crate::wire::ip::mark_congestion;
 use crate::wire::label;
@@ -58,6 +60,8 @@ pub(crate) struct TxStage {
     random: fastrand::Rng,
     urgent: TokenBucket,
     pub(super) probes: Probes,
+    /// Set, with its port, while flows are sampled.
+    pub(crate) sampler: Option<(Sampler, PortId)>,
 }
 
 impl TxStage {
@@ -80,6 +84,7 @@ impl TxStage {
             random: fastrand::Rng::with_seed(0),
             urgent: TokenBucket::default(),
             probes: Probes::new(),
+            sampler: None,
         }
     }
 
@@ -129,6 +134,9 @@ impl TxStage {
     /// Counts what is due from index `first` on, and shows it to the probes.
     #[inline]
     fn note_due(&mut self, first: usize, bytes: u64, now: Nanos) {
+        if let Some((sampler, port)) = &mut self.sampler {
+            sampler.see_off(&mut self.due[first..], *port, now);
+        }
         let sent = &self.due[first..];
         self.dequeued_packets += sent.len() as u64;
         self.dequeued_bytes += bytes;
@@ -312,12 +320,13 @@ impl TxStage {
         let due = || self.due.iter().map(|mbuf| mbuf.len() as u16);
         status.tx_packets += self.dequeued_packets - self.due.len() as u64;
         status.tx_bytes += self.dequeued_bytes - due().map(u64::from).sum::<u64>();
-        status.queued_packets += backlog.packets + self.due.len() as u64;
+        let queued = backlog.packets + self.due.len() as u64;
+        status.queued_packets = status.queued_packets.wrapping_add(queued);
         status.queued_bytes +=
             backlog.bytes + due().map(|len| u64::from(link.charge(len))).sum::<u64>();
         status.egress = status.egress.and(self.egress.counters());
-        status.stalled += self.stalled_packets;
-        status.marks = status.egress.marks;
+        status.other_queue_drops[aqm::DropReason::Stalled as usize] += self.stalled_packets;
+        status.marks += self.egress.counters().marks;
         // It cannot fail or allocate: both have the same bounds.
         let _ = status.delay_us.add(&self.delay_us);
         if self.bypassed_packets > 0 {

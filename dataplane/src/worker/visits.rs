@@ -2,7 +2,8 @@
 
 use aqm::Nanos;
 
-use super::{Destination, Output, RxStage, TxStage, Worker, exchange};
+use super::output::take_in;
+use super::{Destination, Output, Path, RxStage, TxStage, Worker, exchange};
 use crate::DropReason;
 use crate::forward::InterfaceState;
 use crate::ids::{InterfaceId, PortId};
@@ -65,14 +66,15 @@ impl Worker {
 
     /// The places in this worker where `probe` belongs.
     pub(crate) fn probes(&mut self, probe: &Probe) -> impl Iterator<Item = &mut Probes> {
-        let stage = self.own.output.ports[PortId::new(probe.port)].stage.as_mut();
-        let queue = stage.map(|stage| &mut stage.probes);
-        queue.into_iter().chain((probe.subject == Subject::Dropped).then_some(&mut self.probes))
+        let Output { ports, probes, .. } = &mut self.own.output;
+        let queue = ports[PortId::new(probe.port)].stage.as_mut().map(|stage| &mut stage.probes);
+        queue.into_iter().chain((probe.subject != Subject::Sent).then_some(probes))
     }
 
     /// Adds this worker's share to `status`.
     pub(crate) fn report(&self, status: &mut Status) {
-        let Output { ports, counters, exchange, .. } = &self.own.output;
+        let Output { ports, counters, exchange, circuits, .. } = &self.own.output;
+        circuits.iter().for_each(|circuits| circuits.report(&mut status.ports));
         status.time = status.time.max(self.now);
         self.load.report(&mut status.workers[exchange.own().index()]);
         for ((status, counters), port) in status.ports.iter_mut().zip(counters).zip(ports) {
@@ -87,18 +89,24 @@ impl Worker {
     pub(crate) fn is_drained(&mut self) -> bool {
         self.own.spread.all_returned()
             && self.own.output.exchange.all_returned()
+            && self.own.output.circuits.as_ref().is_none_or(|it| it.shaper.backlog() == 0)
             && self.own.output.stages().all(|stage| stage.next_departure().is_none())
     }
 
     /// Drops and counts every packet that it still holds, once all workers have stopped.
     pub(crate) fn abandon(&mut self) {
-        let Output { ports, counters, exchange, .. } = &mut self.own.output;
+        let Output { ports, counters, exchange, circuits, .. } = &mut self.own.output;
         for exchange in [&mut self.own.spread, exchange] {
             while let Some(path) = exchange.receive(&mut self.burst) {
-                let count = self.burst.handles.drain(..).count() as u64;
-                counters[path.from].packets += count;
-                counters[path.from].drops[DropReason::Shutdown as usize] += count;
+                let count = self.burst.handles.drain(..).count();
+                take_in(counters, path, count);
+                let port = if path.from == Path::CIRCUITS { path.to } else { path.from };
+                counters[port].drops[DropReason::Shutdown as usize] += count as u64;
             }
+        }
+        if let Some(circuits) = circuits {
+            circuits
+                .abandon(self.now, |port| counters[port].drops[DropReason::Shutdown as usize] += 1);
         }
         for (port, counters) in ports.iter_mut().zip(counters) {
             let count = port.stage.as_mut().map_or(0, TxStage::abandon);

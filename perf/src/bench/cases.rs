@@ -15,9 +15,12 @@ const SMALLEST: Traffic = Traffic {
     frames: 10_000,
     frame_len: 60,
     routes: 0,
+    hosts: 0,
+    tcp: false,
 };
 const IPV6: Traffic = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
 const TWO_QUEUES: Traffic = Traffic { queues: 2, ..SMALLEST };
+const ISP: Traffic = Traffic { hosts: 100_000, flows: 100_000, frames: 100_000, ..SMALLEST };
 /// MAY's paper's hardest case.
 const HARDEST_MAY: &str = "may = { list = 100000, h = 100, adapt = false, min_load = 0 }";
 
@@ -52,6 +55,17 @@ pub(super) struct Router {
     pub(super) is_bridge: bool,
     /// Set for a second worker that has no receive queue of its own.
     pub(super) has_spare_worker: bool,
+    /// Set if each of the traffic's hosts is a circuit.
+    pub(super) circuits: Option<Circuits>,
+    /// Whether TCP is measured, with ten pages of the dashboard open. `None` is the default, with none open.
+    pub(super) is_watched: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Circuits {
+    /// Whether half of them are at their limit.
+    pub(super) is_limited: bool,
+    pub(super) buffers: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
@@ -84,11 +98,12 @@ impl Case {
         Self::new(name, Program::Peer { peer, same_pool }, traffic, against)
     }
 
+    pub(super) fn router(&self) -> Option<&Router> {
+        if let Program::Fairway(router) = &self.program { Some(router) } else { None }
+    }
+
     pub(super) fn shaping(&self) -> Shaping {
-        match &self.program {
-            Program::Fairway(router) => router.shaping,
-            Program::Peer { .. } => Shaping::Ample,
-        }
+        self.router().map_or(Shaping::Ample, |router| router.shaping)
     }
 }
 
@@ -129,6 +144,43 @@ impl Variants {
             self.case("-2-cores-10Gbit", fixed(10_000), TWO_QUEUES, &[]),
         ]
     }
+}
+
+/// 100,000 circuits under three levels of sites, and the dashboard.
+fn subscribers() -> Vec<Case> {
+    let fair = Variants(Fair);
+    let shaped = |circuits| Router { circuits: Some(circuits), ..Router::default() };
+    let (free, limited) = (Circuits::default(), Circuits { is_limited: true, buffers: None });
+    let deep = Circuits { buffers: Some(600_000), ..limited };
+    let against = ["fair-hosts", "rte_sched-pipes-pool"];
+    let tcp = |traffic| Traffic { tcp: true, frame_len: 74, ..traffic };
+    let watched = |circuits, is_watched| Router {
+        circuits,
+        is_watched: Some(is_watched),
+        ..Router::default()
+    };
+    vec![
+        Case::peer(against[1], Peer::Sched, ISP, &[]),
+        fair.plain("-hosts", ISP, &[]),
+        fair.case("-circuits", shaped(free), ISP, &against),
+        fair.case(
+            "-circuits-2-cores",
+            shaped(free),
+            Traffic { queues: 2, ..ISP },
+            &["fair-circuits"],
+        ),
+        fair.case("-circuits-limited", shaped(limited), ISP, &against),
+        fair.case("-circuits-limited-deep", shaped(deep), ISP, &against),
+        fair.case("-tcp", watched(None, false), tcp(SMALLEST), &[]),
+        fair.case("-tcp-watched", watched(None, true), tcp(SMALLEST), &["fair-tcp"]),
+        fair.case("-circuits-tcp", watched(Some(free), false), tcp(ISP), &[]),
+        fair.case(
+            "-circuits-tcp-watched",
+            watched(Some(free), true),
+            tcp(ISP),
+            &["fair-circuits-tcp"],
+        ),
+    ]
 }
 
 /// Cases that are compared stand close together, since the machine's speed drifts.
@@ -176,6 +228,7 @@ fn all() -> Vec<Case> {
         Case::peer("l3fwd-1000B", Peer::L3fwd, large, &[]),
         may.case("-1000B", keys(HARDEST_MAY), large, &["l3fwd-1000B"]),
     ]);
+    cases.extend(subscribers());
     let others = DisciplineName::ALL.iter().filter(|name| ![DropTail, May, Fair].contains(name));
     cases.extend(others.map(|&name| Variants(name).plain("", SMALLEST, &l3fwds)));
     cases

@@ -1,6 +1,7 @@
 //! The command line, and the files, that start each contender.
 
 use std::fs;
+use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -8,8 +9,8 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use super::cases::{Case, Peer, Program, Router};
-use super::peers;
-use super::traffic::VLAN;
+use super::traffic::{Traffic, VLAN};
+use super::{peers, subscribers};
 use crate::rig::share_cores;
 
 pub(super) const PREFIX: &str = "bench";
@@ -21,6 +22,8 @@ pub(super) struct Rig {
     directory: TempDir,
     core: usize,
     second_core: Option<usize>,
+    /// A port of loopback that was free.
+    pub(super) dashboard: u16,
 }
 
 impl Rig {
@@ -32,6 +35,7 @@ impl Rig {
             directory: TempDir::new()?,
             core,
             second_core,
+            dashboard: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port(),
         })
     }
 
@@ -46,7 +50,7 @@ impl Rig {
         let source = case.traffic.source(self.directory.path())?;
         match &case.program {
             Program::Peer { peer, same_pool } => {
-                self.peer(*peer, *same_pool, &self.cores(case.traffic.queues > 1)?, &source)
+                self.peer((*peer, *same_pool), &case.traffic, &source)
             }
             Program::Fairway(router) => {
                 let rate =
@@ -67,8 +71,14 @@ impl Rig {
         Ok([self.core].into_iter().chain(second.transpose()?).collect())
     }
 
-    fn peer(&self, peer: Peer, same_pool: bool, cores: &[usize], source: &str) -> Result<Command> {
-        let (directory, core) = (self.directory.path(), self.core);
+    fn peer(
+        &self,
+        (peer, same_pool): (Peer, bool),
+        traffic: &Traffic,
+        source: &str,
+    ) -> Result<Command> {
+        let (directory, core, cores) =
+            (self.directory.path(), self.core, self.cores(traffic.queues > 1)?);
         // Queue i goes to the logical core i + 1.
         let each = |text: fn(usize, usize) -> String| {
             cores
@@ -95,7 +105,7 @@ impl Rig {
                     each(|queue, _| format!("(0,{queue},{0}),(1,{queue},{0})", queue + 1))
                 ),
             ),
-            Peer::Sched => (peers::sched(directory)?, format!("1@{core}"), String::new()),
+            Peer::Sched => (peers::sched(directory)?, format!("1@{core}"), traffic.hosts.to_string()),
         };
         self.file("rules4", "R198.18.2.0/24 1\n")?;
         self.file("rules6", "R2001:0db8:0000:0002:0000:0000:0000:0000/64 1\n")?;
@@ -118,6 +128,24 @@ impl Rig {
         Ok(command)
     }
 
+    fn subscribers_and_dashboard(&self, case: &Case, router: &Router) -> Result<String> {
+        let mut keys = match router.is_watched {
+            Some(true) => format!("dashboard.listen = {}\n", self.dashboard),
+            Some(false) => "measure = false\n".to_owned(),
+            None => String::new(),
+        };
+        if let Some(circuits) = router.circuits {
+            self.file("devices.csv", &subscribers::devices(&case.traffic, circuits.is_limited))?;
+            self.file("network.json", &subscribers::network())?;
+            let buffers =
+                circuits.buffers.map(|count| format!(", buffers = {count}")).unwrap_or_default();
+            keys += &format!(
+                "subscribers = {{ file = 'devices.csv', network = 'network.json', ports = 'out'{buffers} }}"
+            );
+        }
+        Ok(keys)
+    }
+
     fn router_file(&self, case: &Case, router: &Router, source: &str, rate: f64) -> Result<String> {
         let workers = self.cores(router.has_spare_worker || case.traffic.queues > 1)?;
         let socket = self.directory.path().join("control.sock");
@@ -132,9 +160,10 @@ impl Rig {
                 "addresses = ['198.18.1.254/24', '2001:db8:0:1::ffff/64']",
             )
         };
+        let watching = self.subscribers_and_dashboard(case, router)?;
         Ok(format!(
             "socket = {socket:?}\nworkers = {workers:?}\nidle = 'poll'\n\
-             eal.args = ['--file-prefix', '{PREFIX}']\nlinux.enabled = false\n{routing}\n\
+             eal.args = ['--file-prefix', '{PREFIX}']\nlinux.enabled = false\n{routing}\n{watching}\n\
              [[port]]\nname = 'in'\ndevice = {source:?}\n{inside}\n{vlan}\negress.limit = 1024\n\
              [[port]]\nname = 'out'\ndevice = '{SINK}'\n{outside}\n\
              [port.egress]\nrate = '{rate:.0}bit'\n{}\n",

@@ -7,6 +7,7 @@ mod cases;
 mod command;
 mod peers;
 mod results;
+mod subscribers;
 mod telemetry;
 mod traffic;
 mod turn;

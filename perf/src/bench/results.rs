@@ -165,8 +165,8 @@ mod tests {
         let results = Results::new(&cases, &[turns([10.0, 40.0, 90.0]), turns([5.0, 40.0, 30.0])]);
         let row = &results.cases[0];
         assert_eq!(
-            (row.mpps_min, row.mpps, row.mpps_max, row.ratios[0].1),
-            (10.0, 40.0, 90.0, 2.0)
+            (row.mpps_min, row.mpps, row.mpps_max, &row.ratios[..]),
+            (10.0, 40.0, 90.0, &[("l3fwd".to_owned(), 2.0)][..])
         );
     }
 }

@@ -2,7 +2,8 @@
  * A router around DPDK's own scheduler, as a peer for the benchmark.
  *
  * It checks the IPv4 header, routes on rte_fib and hashes each flow to one of 1,024 pipes, in bursts
- * of 64. Port 0 receives and port 1 sends. The rates hold nothing back.
+ * of 64. Given a number of hosts, it has a route and a pipe for each of those instead.
+ * Port 0 receives and port 1 sends. The rates hold nothing back.
  */
 #include <stdlib.h>
 
@@ -14,10 +15,13 @@
 #include <rte_sched.h>
 
 #define BURST 64
-#define PIPES 1024
+#define FLOW_PIPES 1024
+#define FIRST_HOST RTE_IPV4(198, 18, 2, 0)
 #define BYTES_PER_SECOND 12500000000ull
 /* The scheduler prefetches across eight pipes at a time, and is faster when it never runs dry. */
 #define BACKLOG 64
+
+static uint32_t hosts;
 
 static void require(int holds, const char *what)
 {
@@ -40,17 +44,20 @@ static struct rte_fib *make_fib(void)
 {
 	struct rte_fib_conf conf = {
 		.type = RTE_FIB_DIR24_8,
-		.max_routes = 16,
-		.dir24_8 = {.nh_sz = RTE_FIB_DIR24_8_2B, .num_tbl8 = 64},
+		.max_routes = 16 + 2 * hosts,
+		.dir24_8 = {.nh_sz = hosts ? RTE_FIB_DIR24_8_4B : RTE_FIB_DIR24_8_2B, .num_tbl8 = 1024},
 	};
 	struct rte_fib *fib = rte_fib_create("fib", SOCKET_ID_ANY, &conf);
 
-	require(fib != NULL && rte_fib_add(fib, RTE_IPV4(198, 18, 2, 0), 24, 1) == 0, "make the FIB");
+	require(fib != NULL && rte_fib_add(fib, FIRST_HOST, 24, 1) == 0, "make the FIB");
+	for (uint32_t host = 0; host < hosts; host++)
+		require(rte_fib_add(fib, FIRST_HOST + host, 32, host + 1) == 0, "add a host");
 	return fib;
 }
 
 static struct rte_sched_port *make_scheduler(void)
 {
+	uint32_t pipes = hosts ? rte_align32pow2(hosts) : FLOW_PIPES;
 	struct rte_sched_pipe_params pipe = {
 		.tb_rate = BYTES_PER_SECOND / 8,
 		.tb_size = 1000000,
@@ -66,8 +73,8 @@ static struct rte_sched_port *make_scheduler(void)
 	};
 	/* Only the best-effort class has queues, which keeps the working set small. */
 	struct rte_sched_subport_params subport = {
-		.n_pipes_per_subport_enabled = PIPES,
-		.qsize[RTE_SCHED_TRAFFIC_CLASS_BE] = 64,
+		.n_pipes_per_subport_enabled = pipes,
+		.qsize[RTE_SCHED_TRAFFIC_CLASS_BE] = hosts ? 8 : 64,
 		.pipe_profiles = &pipe,
 		.n_pipe_profiles = 1,
 		.n_max_pipe_profiles = 1,
@@ -81,7 +88,7 @@ static struct rte_sched_port *make_scheduler(void)
 		.subport_profiles = &profile,
 		.n_subport_profiles = 1,
 		.n_max_subport_profiles = 1,
-		.n_pipes_per_subport = PIPES,
+		.n_pipes_per_subport = pipes,
 	};
 	struct rte_sched_port *scheduler;
 
@@ -89,7 +96,7 @@ static struct rte_sched_port *make_scheduler(void)
 		profile.tc_rate[class] = BYTES_PER_SECOND;
 	scheduler = rte_sched_port_config(&params);
 	require(scheduler != NULL && rte_sched_subport_config(scheduler, 0, &subport, 0) == 0, "make the scheduler");
-	for (int index = 0; index < PIPES; index++)
+	for (uint32_t index = 0; index < pipes; index++)
 		require(rte_sched_pipe_config(scheduler, 0, index, 0) == 0, "make a pipe");
 	return scheduler;
 }
@@ -126,8 +133,8 @@ static unsigned route(struct rte_fib *fib, struct rte_sched_port *scheduler, str
 		memcpy(rte_pktmbuf_mtod(mbufs[i], void *), macs, sizeof(macs));
 		memcpy(&addresses, (uint8_t *)ip + offsetof(struct rte_ipv4_hdr, src_addr), sizeof(addresses));
 		memcpy(&flow, ip + 1, sizeof(flow));
-		flow = rte_hash_crc_8byte(addresses, flow);
-		rte_sched_port_pkt_write(scheduler, mbufs[i], 0, flow % PIPES, RTE_SCHED_TRAFFIC_CLASS_BE, 0, RTE_COLOR_GREEN);
+		flow = hosts ? hops[i] - 1 : rte_hash_crc_8byte(addresses, flow) % FLOW_PIPES;
+		rte_sched_port_pkt_write(scheduler, mbufs[i], 0, flow, RTE_SCHED_TRAFFIC_CLASS_BE, 0, RTE_COLOR_GREEN);
 		mbufs[kept++] = mbufs[i];
 	}
 	return kept;
@@ -142,7 +149,8 @@ int main(int argc, char **argv)
 	int queued = 0;
 
 	require(rte_eal_init(argc, argv) >= 0, "start DPDK");
-	pool = rte_pktmbuf_pool_create("pool", 32767, 512, 0, RTE_MBUF_DEFAULT_BUF_SIZE, SOCKET_ID_ANY);
+	hosts = atoi(argv[argc - 1]);
+	pool = rte_pktmbuf_pool_create("pool", 32767 + hosts, 512, 0, RTE_MBUF_DEFAULT_BUF_SIZE, SOCKET_ID_ANY);
 	require(pool != NULL, "make the pool");
 	fib = make_fib();
 	scheduler = make_scheduler();

@@ -14,7 +14,7 @@ const NEIGHBORS: u32 = 250;
 const BENCHMARK_V4: u32 = Ipv4Addr::new(198, 18, 0, 0).to_bits();
 const DOCUMENTATION_V6: u128 = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0).to_bits();
 
-/// UDP flows, taking turns.
+/// Flows, taking turns.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Traffic {
     pub(super) ipv6: bool,
@@ -28,6 +28,10 @@ pub(super) struct Traffic {
     pub(super) frame_len: usize,
     /// With none, flows go to the hosts of one subnet behind a gateway. Else each goes to a random route.
     pub(super) routes: u32,
+    /// If there are any, flows take turns among so many IPv4 hosts behind one gateway.
+    pub(super) hosts: u32,
+    /// Whether they are TCP with timestamps, in place of UDP.
+    pub(super) tcp: bool,
 }
 
 impl Traffic {
@@ -51,25 +55,37 @@ impl Traffic {
     fn route(&self, index: u32) -> (IpAddr, u8) {
         match index.checked_sub(self.reachable_routes()) {
             None if self.ipv6 => (self.address((index + 1) << 12, 0), 52),
-            None => (self.address(2 + (index >> 8), index & 0xff), 32),
+            None => (self.host(index), 32),
             Some(beyond) => (Ipv4Addr::from_bits((32 << 24) + (beyond << 8)).into(), 24),
         }
+    }
+
+    /// The address of one of its `hosts`.
+    pub(super) fn host(&self, index: u32) -> IpAddr {
+        self.address(2 + (index >> 8), index & 0xff)
     }
 
     fn reachable_routes(&self) -> u32 {
         if self.ipv6 { self.routes } else { self.routes.min(510 << 8) }
     }
 
-    fn frame(&self, flow: u32) -> Vec<u8> {
+    /// `host` is its place among the `hosts`, if there are any.
+    fn frame(&self, flow: u32, host: Option<u32>) -> Vec<u8> {
         let scattered = flow.wrapping_mul(0x9e37_79b9).rotate_left(15).wrapping_mul(0x85eb_ca6b);
         let to = match scattered.checked_rem(self.reachable_routes()) {
             Some(route) => self.route(route).0,
-            None => self.address(2, 1 + flow % 250),
+            None => host.map_or(self.address(2, 1 + flow % 250), |host| self.host(host)),
         };
-        let from = (self.address(0, 2 + flow % 250), 1024 + (flow / 250) as u16);
+        let from = (
+            self.address(0, 2 + flow % 250),
+            1024 + if self.tcp { flow % 60_000 } else { flow / 250 } as u16,
+        );
         let tag: &[u8] = if self.tagged { &[0x81, 0, 0, VLAN] } else { &[] };
         let len = self.frame_len - tag.len();
-        let frame = Datagram { len, ..Datagram::new(from.into(), (to, 9).into()) }.frame();
+        let mut frame = Datagram { len, ..Datagram::new(from.into(), (to, 9).into()) }.frame();
+        if self.tcp {
+            make_tcp(&mut frame);
+        }
         [&frame[..12], tag, &frame[12..]].concat()
     }
 
@@ -81,13 +97,24 @@ impl Traffic {
     /// The device that replays it, for a program that runs in `directory`. Its captures are written
     /// on first use. Their names are relative, since DPDK 24.11 takes 128 bytes of arguments at most.
     pub(super) fn source(&self, directory: &Path) -> Result<String> {
-        let Self { ipv6, tagged, queues, flows, frames, frame_len, routes } = *self;
+        let Self { ipv6, tagged, queues, flows, frames, frame_len, routes, hosts, tcp } = *self;
         let mut device = "net_pcap0".to_owned();
         for queue in 0..queues {
-            let name = format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{queue}");
+            let name =
+                format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{hosts}-{queue}");
+            let name = name.replace("false", "") + if tcp { "t" } else { "" };
             let path = directory.join(&name);
             if !path.exists() {
-                pcap::write(&path, (0..frames).map(|at| self.frame(queue * flows + at % flows)))?;
+                // Every queue has every host, in an order of its own, as RSS would deal them.
+                let mut order = Vec::from_iter(0..hosts);
+                fastrand::Rng::with_seed(queue.into()).shuffle(&mut order);
+                let frame = |at: u32| {
+                    self.frame(
+                        queue * flows + at % flows,
+                        at.checked_rem(hosts).map(|it| order[it as usize]),
+                    )
+                };
+                pcap::write(&path, (0..frames).map(frame))?;
             }
             device += &format!(",rx_pcap={name}");
         }
@@ -105,6 +132,7 @@ impl Traffic {
         };
         let neighbors: String = (0..NEIGHBORS).map(neighbor).collect();
         let routes = match self.routes {
+            0 if self.hosts > 0 => format!("{{to='198.18.0.0/15',via='{}'}}", self.neighbor(0)),
             0 => {
                 let (subnet, len) = (self.address(2, 0), if self.ipv6 { 64 } else { 24 });
                 format!("{{to='{subnet}/{len}',via='{}'}}", self.neighbor(0))
@@ -116,4 +144,15 @@ impl Traffic {
 route = [{routes}]"
         )
     }
+}
+
+/// Turns an IPv4 datagram into a segment with the same ports. Nothing checks its own checksum.
+fn make_tcp(frame: &mut [u8]) {
+    const UDP_LESS_TCP: u32 = 17 - 6;
+    let sum = u32::from(u16::from_be_bytes([frame[24], frame[25]])) + UDP_LESS_TCP;
+    frame[23] = 6;
+    frame[24..26].copy_from_slice(&((sum + (sum >> 16)) as u16).to_be_bytes());
+    // An ACK, with timestamps.
+    frame[46..48].copy_from_slice(&[0x80, 0x10]);
+    frame[54..58].copy_from_slice(&[1, 1, 8, 10]);
 }

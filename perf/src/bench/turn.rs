@@ -3,7 +3,8 @@
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Child, Stdio};
-use std::thread::sleep;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,6 +14,7 @@ use tempfile::TempDir;
 
 use super::cases::Case;
 use super::command::{PREFIX, Rig};
+use super::subscribers;
 use super::telemetry::Telemetry;
 use crate::rig::{die_with_parent, on_own_thread, share_cores};
 
@@ -20,6 +22,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(120);
 const SETTLE: Duration = Duration::from_millis(300);
 /// A discipline under overload first has to find its operating point.
 const SETTLE_OVERLOADED: Duration = Duration::from_secs(7);
+/// Circuits have to find their floods, and the sampling its window.
+const SETTLE_WATCHED: Duration = Duration::from_secs(3);
 /// A reading that took longer lost its core, and its time is unsure. It is taken again.
 const MAX_READING: Duration = Duration::from_millis(2);
 const READINGS: usize = 50;
@@ -63,8 +67,18 @@ pub(super) fn measure(
     on_own_thread(|| {
         sched_setaffinity(Pid::from_raw(0), &share_cores()?.1)?;
         let mut telemetry = wait_for_traffic(&mut contender, &socket)?;
-        sleep(if shaped.is_some() { SETTLE_OVERLOADED } else { SETTLE });
-        count(&mut telemetry, duration).map(|(received, sent)| Turn { received, sent, shaped })
+        let is_watched = case.router().is_some_and(|router| router.is_watched == Some(true));
+        let has_circuits = case.router().is_some_and(|router| router.circuits.is_some());
+        let settle = if is_watched || has_circuits { SETTLE_WATCHED } else { SETTLE };
+        let done = AtomicBool::new(!is_watched);
+        thread::scope(|scope| {
+            let browsers = scope.spawn(|| subscribers::browse(rig.dashboard, &done));
+            sleep(if shaped.is_some() { SETTLE_OVERLOADED } else { settle });
+            let rates = count(&mut telemetry, duration);
+            done.store(true, Ordering::Relaxed);
+            browsers.join().unwrap_or_else(|cause| std::panic::resume_unwind(cause))?;
+            rates.map(|(received, sent)| Turn { received, sent, shaped })
+        })
     })
     .with_context(|| {
         format!("{program} said:\n{}", fs::read_to_string(&log_path).unwrap_or_default())

@@ -13,6 +13,7 @@ use sim::{Changes, Expectation, Source};
 
 use super::{Experiment, GroupOutcome, Outcome, Summary};
 use crate::papers::Figure;
+use crate::papers::find_group;
 use crate::report::Table;
 
 type Field<T> = fn(&T) -> Option<f64>;
@@ -127,11 +128,8 @@ fn reading(expectation: &Expectation, groups: &[String]) -> Result<Reading, Faul
         }
     }
     let Some(group) = group else { return Ok(Box::new(field(METRICS, metric)?)) };
-    let name = groups.iter().find(|name| *name == group).cloned().ok_or_else(|| {
-        let names: Vec<_> = groups.iter().map(String::as_str).collect();
-        let cause = format!("no flow here is called \"{group}\"");
-        Fault::new("group", cause, settings::suggest(group, &names))
-    })?;
+    let name =
+        groups[find_group(group, &Vec::from_iter(groups.iter().map(String::as_str)))?].clone();
     let field = field(GROUP_METRICS, metric)?;
     Ok(Box::new(move |run| field(run.groups.iter().find(|group| group.name == name)?)))
 }

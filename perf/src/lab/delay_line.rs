@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,26 +11,77 @@ use anyhow::Result;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
+use super::Experiment;
+use super::experiment::{payload, tcp};
+use super::filters::{self, ACK_MAC};
 use super::machine::Punctuality;
-use super::network::flow_index;
+use super::network::{HOST_INTERFACE, Network, flow_index};
 use super::window::WindowCap;
 
 /// How soon an empty line notices that the run is over.
 const LONGEST_WAIT: Duration = Duration::from_millis(50);
 /// Reads between two looks at the clock.
 const BURST: usize = 64;
+const ETHERNET_HEADER: usize = 14;
 const IP_HEADER: usize = 20;
 
 /// One flow's way back.
-pub(super) struct Lane {
-    pub delay: Duration,
-    pub cap: Option<WindowCap>,
+struct Lane {
+    delay: Duration,
+    cap: Option<WindowCap>,
 }
 
-/// Carries packets from one TUN device to another until `done`, each after its flow's delay.
-pub(super) fn carry(
-    mut from: &File,
-    mut to: &File,
+/// The two packet sockets between which ACKs cross the router.
+pub(super) struct Crossing([socket2::Socket; 2]);
+
+impl Crossing {
+    pub fn new(network: &Network) -> Result<Self> {
+        let crossed = network.senders.capture_socket(HOST_INTERFACE)?;
+        crossed.attach_filter(&filters::acks(true))?;
+        super::tap::enlarge(&crossed)?;
+        Ok(Self([network.receivers.frame_socket(HOST_INTERFACE)?, crossed]))
+    }
+}
+
+/// Carries what the receivers send back to the senders until `done`, by way of any `crossing`.
+pub(super) fn run(
+    experiment: &Experiment,
+    network: &Network,
+    crossing: Option<&Crossing>,
+    done: &AtomicBool,
+) -> Result<f64> {
+    let flows = &experiment.scenario.flows;
+    let first = flows.iter().map(|flow| {
+        let bytes = |window| u64::from(window) * u64::from(payload(flow));
+        let cap = tcp(flow).and_then(|tcp| tcp.window).map(bytes).map(WindowCap::new);
+        Lane { delay: if crossing.is_some() { flow.line_rtt } else { flow.rtt }.into(), cap }
+    });
+    let (mut first, from) = (Vec::from_iter(first), &network.acks_from_receivers);
+    let deliver = |packet: &[u8]| (&network.acks_to_senders).write_all(packet);
+    let Some(Crossing([to_router, from_router])) = crossing else {
+        return Ok(carry((from, 0), deliver, &mut first, done)?.late_fraction());
+    };
+    let mut second = Vec::from_iter(
+        flows.iter().map(|flow| Lane { delay: (flow.rtt - flow.line_rtt).into(), cap: None }),
+    );
+    let send = |packet: &[u8]| match to_router
+        .send(&[&ACK_MAC[..], &[2, 0, 0, 0, 0, 2, 8, 0], packet].concat())
+    {
+        // The interface counts this drop.
+        Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => Ok(()),
+        sent => sent.map(drop),
+    };
+    std::thread::scope(|scope| {
+        let before = scope.spawn(|| carry((from, 0), send, &mut first, done));
+        let after = carry((from_router, ETHERNET_HEADER), deliver, &mut second, done)?;
+        Ok(super::session::join(before)?.late_fraction().max(after.late_fraction()))
+    })
+}
+
+/// Gives `send` each packet that is read, less a header of `skipped` bytes, after its flow's delay.
+fn carry(
+    (mut from, skipped): (impl Read + AsFd, usize),
+    send: impl Fn(&[u8]) -> std::io::Result<()>,
     lanes: &mut [Lane],
     done: &AtomicBool,
 ) -> Result<Punctuality> {
@@ -49,7 +99,7 @@ pub(super) fn carry(
                 break;
             }
             punctuality.note(due.elapsed());
-            to.write_all(packet)?;
+            send(packet)?;
             held.pop();
         }
 
@@ -61,7 +111,7 @@ pub(super) fn carry(
         for _ in 0..BURST {
             let packet = match from.read(&mut buffer) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                length => &mut buffer[..length?],
+                length => buffer.get_mut(skipped..length?).unwrap_or_default(),
             };
             let flow = source_port(packet).map(flow_index);
             if let Some(Lane { delay, cap }) = flow.and_then(|flow| lanes.get_mut(flow)) {
@@ -88,7 +138,7 @@ mod tests {
     use std::thread;
 
     use super::*;
-    use crate::lab::network::{Network, RECEIVER, flow_port, host_address};
+    use crate::lab::network::{RECEIVER, flow_port, host_address};
 
     #[test]
     fn each_flow_waits_its_own_delay_and_keeps_its_order() {
@@ -106,9 +156,11 @@ mod tests {
         }
         let done = AtomicBool::new(false);
         let arrivals = thread::scope(|scope| {
-            let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
             scope.spawn(|| {
-                carry(from, to, &mut delays.map(|delay| Lane { delay, cap: None }), &done).unwrap()
+                let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
+                let send = |packet: &[u8]| { to }.write_all(packet);
+                carry((from, 0), send, &mut delays.map(|delay| Lane { delay, cap: None }), &done)
+                    .unwrap()
             });
             let arrivals = [(); 4].map(|()| {
                 let mut label = [0];

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use aqm::{Link, Medium, Nanos};
+use aqm::{Direction, Link, Medium, Nanos};
 use settings::Fault;
 use sim::{Changes, Flow, Kind, Scenario, Source, Tcp, Traffic};
 
@@ -29,6 +29,10 @@ pub struct Experiment {
     pub(super) scenario: Scenario,
     pub(super) link: Link,
     pub(super) name: String,
+    /// Set if Linux's HTB stands in for the router, with FIFOs of this time.
+    pub(super) htb: Option<Nanos>,
+    /// The port on which the dashboard is served, if it is.
+    pub(super) dashboard: Option<u16>,
 }
 
 impl Experiment {
@@ -46,11 +50,7 @@ impl Experiment {
         // The shares must allow for the framing that the router charges and the simulator does not.
         let bottleneck = &mut scenario.links[0];
         let link = bottleneck.egress.link(Medium::Ethernet(bottleneck.rate));
-        if !bottleneck.egress_table.contains_key("framing") {
-            let overhead = link.charge(u16::MAX / 2).wrapping_sub(u16::MAX / 2);
-            (bottleneck.egress.overhead, bottleneck.egress.mpu) =
-                (Some(overhead), Some(link.charge(0)));
-        }
+        bottleneck.charge_as(link);
 
         // Hosts are numbered without gaps, to fit the lab's address ranges.
         let (mut hosts, mut peers) = (BTreeMap::new(), BTreeMap::new());
@@ -61,7 +61,31 @@ impl Experiment {
             }
         }
         let name = case.unwrap_or_else(|| scenario.links[0].egress.discipline().to_string());
-        Ok(Self { scenario, link, name })
+        Ok(Self { scenario, link, name, htb: None, dashboard: None })
+    }
+
+    /// The same circuits under Linux's HTB, each with a FIFO of `queue`. `None` if there are none.
+    pub fn under_htb(&self, queue: Nanos) -> Option<Self> {
+        let name = format!("HTB, {queue}");
+        self.scenario.subscribers.as_ref().map(|_| Self {
+            name,
+            htb: Some(queue),
+            dashboard: None,
+            ..self.clone()
+        })
+    }
+
+    /// Has the router's dashboard served on this `port` of loopback while it runs.
+    pub fn show_dashboard(&mut self, port: u16) {
+        self.dashboard = Some(port);
+    }
+
+    /// Whether the ACKs cross the router too. Only its circuits and its measurements need that.
+    pub(super) fn is_two_way(&self) -> bool {
+        let has_line = |flow: &Flow| flow.line_rtt > Nanos::ZERO;
+        self.scenario.subscribers.is_some()
+            || self.dashboard.is_some()
+            || self.scenario.flows.iter().any(has_line)
     }
 
     /// When `flow` stops.
@@ -147,6 +171,9 @@ fn check_flow(flow: &Flow) -> Result<(), Fault> {
     let is_short_l4s = flow.l4s && matches!(flow.traffic, Traffic::Transfers(..));
     require(!is_short_l4s, "l4s", "the lab's L4S sender has no short transfers", USE_SIM)?;
 
+    let cause = "only the lab's TCP can have a lossy line";
+    require(flow.line_loss == 0.0 || tcp(flow).is_some(), "line_loss", cause, USE_SIM)?;
+
     let smallest = if tcp(flow).is_some() { SMALLEST_TCP_FRAME } else { SMALLEST_UDP_FRAME };
     let cause = format!("the lab cannot send this flow in frames of {} bytes", flow.size);
     let cure = format!("use from {smallest} to {FULL_FRAME}");
@@ -167,6 +194,8 @@ struct Load {
     transfers: f64,
     /// Linux sets the first window by route, so it belongs to a destination.
     windows: BTreeMap<u32, u32>,
+    /// The circuit of each subscriber's host.
+    circuits: BTreeMap<u32, Option<usize>>,
 }
 
 impl Load {
@@ -188,6 +217,16 @@ impl Load {
         require(self.udp_packets <= MAX_UDP_PACKETS, "rate", cause, "lower the rates")?;
         let cause = "the lab cannot run more than a million short transfers";
         require(self.transfers <= MAX_TRANSFERS, "arrivals", cause, "lower it, or `duration`")?;
+
+        let is_up = scenario.subscribers.as_ref().is_some_and(|all| all.direction == Direction::Up);
+        let (key, host) = if is_up { ("host", flow.host) } else { ("peer", flow.peer) };
+        let agree = *self.circuits.entry(host).or_insert(flow.circuit) == flow.circuit;
+        require(
+            agree,
+            key,
+            "in the lab, one host cannot be in two circuits",
+            "give each its own name",
+        )?;
 
         let Some(window) = first_window(flow) else { return Ok(()) };
         let cause = "in the lab, flows to one `peer` must start with the same window";

@@ -28,7 +28,11 @@ pub(super) fn outcome(
     let flows: Vec<_> = flows.collect();
 
     let goodput_bps = flows.iter().map(|flow| flow.goodput_bps).sum();
-    let max_goodput_bps = experiment.link.rate().0 as f64 * efficiency(experiment, &ledger);
+    let [circuits, nodes] = ledger.plans.outcomes(scenario);
+    let dues = Some(circuits.iter().map(|circuit| circuit.due_bps).sum::<f64>());
+    let dues = dues.filter(|_| scenario.flows.iter().all(|flow| flow.circuit.is_some()));
+    let max_goodput_bps =
+        dues.unwrap_or(experiment.link.rate().0 as f64) * efficiency(experiment, &ledger);
     let floods = flows.iter().filter(|flow| flow.rtt_ms.is_none() && !flow.under_share);
     let modest = flows.iter().filter(|flow| flow.under_share);
     let of_kinds =
@@ -72,8 +76,12 @@ pub(super) fn outcome(
         ping_idle: hosts.ping_idle,
         ping_loaded: hosts.ping_loaded,
         machine: hosts.machine,
+        retransmits: hosts.retransmits,
+        router: hosts.router,
         flows,
         groups,
+        circuits,
+        nodes,
     }
 }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use aqm::{Link, Nanos};
 use hdrhistogram::Histogram;
-use sim::Traffic;
+use sim::{PlanMeter, Traffic};
 
 use super::Experiment;
 use super::experiment::{encapsulation_len, tcp};
@@ -65,6 +65,7 @@ pub(super) struct Ledger {
     /// The resolution of the time series.
     pub step: Nanos,
     pub accounts: Vec<Account>,
+    pub plans: PlanMeter,
     pub bulk_delay_us: Histogram<u64>,
     pub delay_us_by_group: Vec<Histogram<u64>>,
     pub bulk_delay_ms_by_step: Vec<Mean>,
@@ -99,6 +100,7 @@ impl Ledger {
             measured: scenario.warm_up..scenario.duration,
             step,
             accounts: accounts.collect(),
+            plans: PlanMeter::new(scenario),
             delay_us_by_group: vec![histogram.clone(); scenario.groups.len()],
             bulk_delay_us: histogram,
             bulk_delay_ms_by_step: vec![Mean::default(); steps],
@@ -132,6 +134,7 @@ impl Ledger {
         let new = if account.is_tcp { self.new_bytes(packet) } else { packet.payload.into() };
         let departure = self.in_flight.iter_mut().find_map(|map| map.remove(&packet.identity));
         self.follow_link(departure.unwrap_or(time), time, charge);
+        self.plans.note(flow, charge as u16, time, time - departure.unwrap_or(time));
         self.delivered += new;
         self.last_arrival = time;
 

@@ -117,6 +117,11 @@ impl CpuTimes {
         }
     }
 
+    /// The same, with no threads if there is no process.
+    pub fn of_any(process: Option<u32>) -> Self {
+        process.map_or(Self { taken: Instant::now(), threads: Vec::new() }, Self::of)
+    }
+
     /// The largest fraction of the time since `earlier` that any thread ran, and that any waited.
     pub fn worst_since(&self, earlier: &Self) -> [f64; 2] {
         let span = (self.taken - earlier.taken).as_nanos() as f64;
@@ -152,12 +157,25 @@ fn interfaces(namespace: &Namespace) -> Result<Vec<Interface>> {
     Ok(table.lines().filter_map(interface).collect())
 }
 
+/// The segments that TCP has sent again in `host`.
+pub(super) fn retransmits(host: &Namespace) -> Result<u64> {
+    let table = host.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/snmp")?))?;
+    let mut rows = table.lines().filter(|line| line.starts_with("Tcp:")).map(str::split_whitespace);
+    let mut pairs = rows.next().into_iter().flatten().zip(rows.next().into_iter().flatten());
+    Ok(pairs
+        .find(|&(name, _)| name == "RetransSegs")
+        .context("Linux counts no retransmissions")?
+        .1
+        .parse()?)
+}
+
 /// The packets that a veth, the delay line or the router's receive ring had no room for.
-pub(super) fn stray_drops(network: &Network, router: &Router) -> Result<u64> {
+pub(super) fn stray_drops(network: &Network, router: Option<&Router>) -> Result<u64> {
     let ports = interfaces(&network.router)?;
     let hosts = [interfaces(&network.senders)?, interfaces(&network.receivers)?];
     let in_kernel: u64 = hosts.iter().flatten().chain(&ports).map(|at| at.dropped_sending).sum();
 
+    let Some(router) = router else { return Ok(in_kernel) };
     // Only the router knows how many of the frames offered to it it took.
     let offered = ports.iter().find(|port| port.name == "lan").context("lan is gone")?.received;
     let taken = router.stats()?["ports"][0]["rx_packets"].as_u64().context("no rx_packets")?;

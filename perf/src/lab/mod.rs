@@ -1,9 +1,11 @@
 //! Real Linux TCP through the real router, measured at the hosts. Start at [`run`].
 
+mod circuits;
 mod contests;
 mod delay_line;
 mod experiment;
 mod figures;
+mod filters;
 mod flood;
 mod frame;
 mod ledger;
@@ -13,6 +15,7 @@ mod network;
 mod outcome;
 mod page;
 mod ping;
+mod relay;
 mod scalable;
 mod session;
 mod stream;
@@ -38,6 +41,7 @@ pub use table::Summary;
 
 use crate::rig::{Router, on_own_thread, raise_priority, run_in_real_time, share_cores};
 use network::Network;
+use relay::Relay;
 use session::Stage;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -78,16 +82,30 @@ fn run_one(
 ) -> Result<Outcome> {
     let (worker_core, host_cores) = share_cores()?;
     let network = Network::new(&experiment.scenario.flows)?;
-    let file = network::router_file(&experiment.scenario.links[0].egress_table, worker_core)?;
-    let mut router = Router::start(fairway, &network.router, &file)?;
-    router.raise_priority();
+    let mut router = None;
+    if let Some(queue) = experiment.htb {
+        circuits::shape_with_htb(&network.router, experiment, queue)?;
+    } else {
+        let (file, beside) = (
+            network::router_file(experiment, worker_core)?,
+            circuits::files(&experiment.scenario)?,
+        );
+        router
+            .insert(Router::start_with(fairway, &network.router, &file, &beside)?)
+            .raise_priority();
+    }
+    let _relay =
+        experiment.dashboard.map(|port| Relay::start(port, &network.router)).transpose()?;
+    if let Some(port) = experiment.dashboard {
+        progress.suspend(|| eprintln!("The dashboard is at http://127.0.0.1:{port}/"));
+    }
 
-    let stage = Stage { network: &network, router: &mut router, stop, progress };
+    let stage = Stage { network: &network, router: router.as_mut(), stop, progress };
     let measurement = network.senders.enter(|| {
         sched_setaffinity(THIS_THREAD, &host_cores)?;
         run_in_real_time();
         session::measure(experiment, stage)
     })?;
-    router.stop()?;
+    router.map(Router::stop).transpose()?;
     Ok(figures::outcome(experiment, measurement))
 }

@@ -4,18 +4,23 @@
 //! senders eth0 --- lan [ router ] wan --- eth0 receivers     data, and ping both ways
 //!         acks <------ delay line ------- acks               all that returns to a flow
 //! ```
+//!
+//! In a run that is two-way, what returns also crosses the router, between two delay lines.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
+use aqm::Direction;
 use sim::Flow;
 
+use super::Experiment;
+use super::circuits::{DEVICES_FILE, NETWORK_FILE};
 use super::experiment::first_window;
 use crate::rig::Namespace;
 
-const SENDER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+pub(super) const SENDER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 pub(super) const RECEIVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 2);
 pub(super) const HOST_INTERFACE: &str = "eth0";
 const FIRST_PORT: u16 = 10_000;
@@ -109,23 +114,34 @@ impl Network {
     }
 }
 
-/// A bridge whose `wan` side has the `egress` table, on one worker.
-pub(super) fn router_file(egress: &toml::Table, core: usize) -> Result<String> {
-    let (egress, core) = (egress.clone(), core as i64);
+/// A bridge on one worker, whose side towards the receivers has the link's `egress` table.
+pub(super) fn router_file(experiment: &Experiment, core: usize) -> Result<String> {
+    let (scenario, core) = (&experiment.scenario, core as i64);
+    let (egress, measure) = (scenario.links[0].egress_table.clone(), experiment.is_two_way());
+    let direction = scenario.subscribers.as_ref().map(|all| all.direction);
+    let [near, far] =
+        if direction == Some(Direction::Down) { ["wan", "lan"] } else { ["lan", "wan"] };
     // The default ring of 512 frames overflows if the worker loses its core for a moment.
-    let file = toml::toml! {
+    let mut file = toml::toml! {
         workers = [core]
+        measure = measure
 
         [[port]]
-        name = "lan"
+        name = near
         device = "net_af_packet0,iface=lan,framecnt=4096"
-        bridge = "wan"
+        bridge = far
 
         [[port]]
-        name = "wan"
+        name = far
         device = "net_af_packet1,iface=wan,framecnt=4096"
         egress = egress
     };
+    if direction.is_some() {
+        file.extend(toml::toml! { subscribers = { file = DEVICES_FILE, network = NETWORK_FILE, ports = "lan" } });
+    }
+    file.extend(
+        experiment.dashboard.into_iter().flat_map(|port| toml::toml! { dashboard.listen = port }),
+    );
     Ok(toml::to_string(&file)?)
 }
 
@@ -135,7 +151,11 @@ mod tests {
 
     #[test]
     fn a_disciplines_table_lands_below_the_egress_table() {
-        let text = router_file(&"rate = '1Mbit'\n[may]\nh = 3".parse().unwrap(), 1).unwrap();
+        let scenario = "duration = '2s'\nflow = [{ path = ['a', 'b'], kind = 'cubic', rtt = '10ms' }]\n\
+                        link = [{ from = 'a', to = 'b', egress = { rate = '1Mbit', may.h = 3 } }]";
+        let experiment =
+            Experiment::new(&sim::Source::new("test", scenario), &Default::default(), None);
+        let text = router_file(&experiment.unwrap(), 1).unwrap();
         let file: toml::Table = text.parse().unwrap();
         assert_eq!(file["port"][1]["egress"]["may"]["h"].as_integer(), Some(3));
     }

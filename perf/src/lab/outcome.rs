@@ -1,7 +1,7 @@
 //! What the hosts measured. These types are also the JSON that `fairway lab --json` prints.
 
 use serde::Serialize;
-use sim::Kind;
+use sim::{Kind, PlanOutcome};
 
 use super::Machine;
 
@@ -23,7 +23,7 @@ pub struct Outcome {
     pub measured_s: f64,
     /// All flows together.
     pub goodput_bps: f64,
-    /// What the rate leaves for payload, in the frames that the flows sent.
+    /// What the rate, or the circuits' dues, leave for payload, in the frames that the flows sent.
     pub max_goodput_bps: f64,
     /// The first over the second.
     pub utilisation: f64,
@@ -51,6 +51,17 @@ pub struct Outcome {
     pub flows: Vec<FlowOutcome>,
     /// The flows by name, in order of first use.
     pub groups: Vec<GroupOutcome>,
+    /// Each circuit, if the scenario has subscribers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub circuits: Vec<PlanOutcome>,
+    /// Each of their sites.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<PlanOutcome>,
+    /// The segments that Linux's senders had sent again by the end, the warm-up included.
+    pub retransmits: u64,
+    /// If ACKs crossed the router, what it said at the end: `fairway subscribers`, or else `fairway stats`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub router: Option<serde_json::Value>,
     /// The course of the whole run, for plots.
     pub series: Series,
 }

@@ -25,7 +25,6 @@ const TIMEOUT: Nanos = Nanos::from_millis(200);
 /// Pacing runs this far ahead of the window, so that the window is what limits: Linux's factors.
 const PACING_IN_SLOW_START: f64 = 2.0;
 const PACING: f64 = 1.2;
-const MIN_WINDOW: f64 = 2.0;
 const CONGESTION_EXPERIENCED: u8 = 3;
 /// A datagram ends with its time and its number. The answer is those, and then its ECN field.
 const STAMP: usize = 12;
@@ -91,7 +90,7 @@ impl Window {
     fn note_sent(&mut self, now: Nanos) -> u32 {
         if !self.is_open() {
             (self.settled, self.last_answer) = (self.next, now);
-            self.cut(MIN_WINDOW);
+            self.cut(Scalable::MIN_WINDOW);
         }
         let ahead = if self.is_slow_start { PACING_IN_SLOW_START } else { PACING };
         self.next_send = now + Nanos::from_secs_f64(self.rtt.as_secs_f64() / self.packets / ahead);
@@ -117,7 +116,7 @@ impl Window {
     }
 
     fn cut(&mut self, packets: f64) {
-        self.packets = packets.max(MIN_WINDOW).min(self.cap);
+        self.packets = packets.max(Scalable::MIN_WINDOW).min(self.cap);
         (self.is_slow_start, self.recovered) = (false, self.next);
     }
 }

@@ -10,10 +10,8 @@ use std::{panic, process};
 
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
-use sim::Scenario;
 
-use super::delay_line::{self, Lane};
-use super::experiment::{payload, tcp};
+use super::delay_line::{self, Crossing};
 use super::ledger::Ledger;
 use super::machine::{self, CpuTimes};
 use super::network::{HOST_INTERFACE, Network};
@@ -21,7 +19,6 @@ use super::ping::Pinger;
 use super::scalable::L4sFlows;
 use super::tap::Taps;
 use super::transfers::{Transfer, Transfers};
-use super::window::WindowCap;
 use super::{Experiment, Interrupted, Machine, Ping, flood};
 use crate::rig::Router;
 
@@ -46,12 +43,15 @@ pub(super) struct Observations {
     pub pings: Vec<(Duration, Duration)>,
     pub transfers: Vec<Transfer>,
     pub machine: Machine,
+    pub retransmits: u64,
+    pub router: Option<serde_json::Value>,
 }
 
 /// What a run needs around it.
 pub(super) struct Stage<'a> {
     pub network: &'a Network,
-    pub router: &'a mut Router,
+    /// `None` where Linux stands in for it.
+    pub router: Option<&'a mut Router>,
     pub stop: &'a AtomicBool,
     pub progress: &'a ProgressBar,
 }
@@ -65,20 +65,14 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+pub(super) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
 /// Runs the experiment's traffic. The calling thread must be in the senders' namespace.
 pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measurement> {
     let (network, scenario) = (stage.network, &experiment.scenario);
-    let lanes = scenario.flows.iter().map(|flow| {
-        let bytes = |window| u64::from(window) * u64::from(payload(flow));
-        let cap = tcp(flow).and_then(|tcp| tcp.window).map(bytes).map(WindowCap::new);
-        Lane { delay: flow.rtt.into(), cap }
-    });
-    let mut lanes: Vec<_> = lanes.collect();
-    let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
+    let crossing = experiment.is_two_way().then(|| Crossing::new(network)).transpose()?;
     let (taps, frames) = (Taps::new(network)?, network.senders.frame_socket(HOST_INTERFACE)?);
     let (transfers, pinger) = (Transfers::new(network, experiment)?, Pinger::new(network)?);
     let l4s = L4sFlows::new(network, experiment)?;
@@ -88,13 +82,13 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
 
     let mut hosts = thread::scope(|scope| {
         let ending = SetOnDrop(&done);
-        let line = scope.spawn(|| delay_line::carry(from, to, &mut lanes, &done));
+        let line = scope.spawn(|| delay_line::run(experiment, network, crossing.as_ref(), &done));
         let floods = scope.spawn(|| flood::send(experiment, &frames, origin, &done));
         let l4s = scope.spawn(|| l4s.run(origin, &done));
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
-        let hosts = session.run(scenario);
+        let hosts = session.run(experiment);
         drop(ending);
-        let acks_late = join(line).context("the delay line failed")?.late_fraction();
+        let acks_late = join(line).context("the delay line failed")?;
         let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
         join(l4s).context("the L4S sender failed")?;
         let (unseen, mut hosts) = (join(taps)?, hosts?);
@@ -103,7 +97,9 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
     })?;
     let ledger = ledger.into_inner().expect("no holder panics");
     let measured = scenario.duration - scenario.warm_up;
-    let link_stalled = ledger.stalled.as_secs_f64() / measured.as_secs_f64();
+    // Circuits hold packets back from an idle link on purpose.
+    let stalled = if scenario.subscribers.is_some() { 0.0 } else { ledger.stalled.as_secs_f64() };
+    let link_stalled = stalled / measured.as_secs_f64();
     hosts.machine = Machine { link_stalled, ..hosts.machine }.judged();
     Ok(Measurement { ledger, hosts })
 }
@@ -121,22 +117,34 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    fn run(mut self, scenario: &Scenario) -> Result<Observations> {
-        let processes = [process::id(), self.stage.router.id()];
+    fn run(mut self, experiment: &Experiment) -> Result<Observations> {
+        let scenario = &experiment.scenario;
+        let processes = [Some(process::id()), self.stage.router.as_ref().map(|router| router.id())];
         let idle = self.phase("idle ping", self.origin)?;
         self.phase("warming up", self.origin + scenario.warm_up.into())?;
-        let before = processes.map(CpuTimes::of);
+        let before = processes.map(CpuTimes::of_any);
         let loaded = self.phase("measuring", self.origin + scenario.duration.into())?;
         let [[hosts_busy, hosts_waiting], [_, router_waiting]] =
-            [0, 1].map(|at| CpuTimes::of(processes[at]).worst_since(&before[at]));
+            [0, 1].map(|at| CpuTimes::of_any(processes[at]).worst_since(&before[at]));
+        let retransmits = machine::retransmits(&self.stage.network.senders)?;
+        let view = |router: &Router| {
+            if scenario.subscribers.is_some() { router.subscribers() } else { router.stats() }
+        };
+        let router = self
+            .stage
+            .router
+            .as_deref()
+            .filter(|_| experiment.is_two_way())
+            .map(view)
+            .transpose()?;
         self.drain(loaded.end)?;
         ensure!(
             self.pinger.answered_since(0),
             "no ping crossed the router. Its log:\n{}",
-            self.stage.router.log().trim_end()
+            self.stage.router.as_deref().map(Router::log).unwrap_or_default().trim_end()
         );
 
-        let stray_drops = machine::stray_drops(self.stage.network, self.stage.router)?;
+        let stray_drops = machine::stray_drops(self.stage.network, self.stage.router.as_deref())?;
         let pings = self.pinger.answers().filter_map(|(sent, round_trip)| {
             Some((sent.duration_since(self.wall_origin).ok()?, round_trip))
         });
@@ -145,6 +153,8 @@ impl Session<'_> {
             ping_loaded: Ping::of(self.pinger.round_trips(loaded)),
             pings: pings.collect(),
             transfers: self.transfers.short,
+            retransmits,
+            router,
             machine: Machine {
                 hosts_busy,
                 hosts_waiting,
@@ -195,7 +205,7 @@ impl Session<'_> {
 
     fn step(&mut self, end: Instant) -> Result<()> {
         ensure!(!self.stage.stop.load(Ordering::Relaxed), Interrupted);
-        self.stage.router.check_alive()?;
+        self.stage.router.as_deref_mut().map_or(Ok(()), Router::check_alive)?;
         loop {
             let now = Instant::now();
             if now >= end {

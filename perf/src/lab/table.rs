@@ -83,6 +83,10 @@ impl Summary<'_> {
         table
     }
 
+    pub(super) fn plans(&self) -> Table {
+        report::plans(self.0.iter().map(|run| (&*run.name, [&run.nodes[..], &run.circuits])))
+    }
+
     pub(super) fn machine_kept_up(&self) -> bool {
         self.0.iter().all(|run| !run.machine.bottleneck)
     }
@@ -179,7 +183,13 @@ impl Outcome {
 impl fmt::Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}\n", self.contest())?;
-        if let [only] = self.0 {
+        let plans = self.plans();
+        if !plans.is_empty() {
+            writeln!(f, "{plans}\n")?;
+            if let Some(run) = self.0.first() {
+                writeln!(f, "With {}:\n{}\n", run.name, run.group_table())?;
+            }
+        } else if let [only] = self.0 {
             writeln!(f, "{}\n", only.flow_table())?;
         }
         write!(f, "{}\n\n{}", self.figures(), self.machine_verdict().join("\n"))

@@ -26,6 +26,13 @@ const BUFFER_BYTES: usize = 64 << 20;
 /// The most arrivals taken at once, so that the senders' tap is never left for long.
 const BATCH: usize = 1024;
 
+/// Gives a socket a buffer that no pause of its reader fills.
+pub(super) fn enlarge(socket: &Socket) -> nix::Result<()> {
+    // The root of a user namespace may not exceed the machine's limit.
+    setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+        .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &BUFFER_BYTES))
+}
+
 struct Tap {
     socket: Socket,
     /// Frames that found its buffer full.
@@ -39,9 +46,8 @@ impl Tap {
         let socket = host.capture_socket(HOST_INTERFACE)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         setsockopt(&socket, sockopt::RxqOvfl, &1)?;
-        // The root of a user namespace may not exceed the machine's limit.
-        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
-            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
+        socket.attach_filter(&super::filters::acks(false))?;
+        enlarge(&socket)?;
         Ok(Self { socket, missed: 0, frame: [0; 2048], control: nix::cmsg_space!(TimeSpec, u32) })
     }
 

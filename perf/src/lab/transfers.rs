@@ -96,6 +96,9 @@ impl<'a> Transfers<'a> {
         network.receivers.enter(|| {
             for (index, flow) in flows.iter().enumerate().filter(|(_, flow)| tcp(flow).is_some()) {
                 let socket = tcp_socket(flow, Ipv4Addr::UNSPECIFIED, flow_port(index))?;
+                if flow.line_loss > 0.0 {
+                    socket.attach_filter(&super::filters::lossy(flow.line_loss))?;
+                }
                 socket.listen(i32::MAX)?;
                 transfers.watch(End { socket, flow: index, role: Role::Listener })?;
             }

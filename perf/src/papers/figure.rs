@@ -48,11 +48,9 @@ pub(super) fn measure(outcome: &Outcome, expectation: &Expectation) -> Result<Op
     }
     if let Some(group) = group {
         let groups = scope["groups"].as_array().map_or(&[][..], Vec::as_slice);
-        scope = groups.iter().find(|known| known["name"] == **group).ok_or_else(|| {
-            let names: Vec<_> = groups.iter().filter_map(|known| known["name"].as_str()).collect();
-            let cause = format!("no flow here is called \"{group}\"");
-            Fault::new("group", cause, settings::suggest(group, &names))
-        })?;
+        let names: Vec<_> =
+            groups.iter().map(|known| known["name"].as_str().unwrap_or("")).collect();
+        scope = &groups[find_group(group, &names)?];
     }
     let links = scope["links"].as_array().map_or(&[][..], Vec::as_slice);
     let holders =
@@ -162,6 +160,17 @@ fn reach(expectation: &Expectation) -> String {
     let rivals = rivals.filter(|(_, names)| !names.is_empty());
     let rivals = rivals.map(|(side, names)| format!("{side} {times}{}", names.join(", ")));
     band.into_iter().chain(rivals).chain(enough).collect::<Vec<_>>().join("; ")
+}
+
+/// The place among `names` of the `group` that a bound names.
+pub(crate) fn find_group(group: &str, names: &[&str]) -> Result<usize, Fault> {
+    names.iter().position(|name| *name == group).ok_or_else(|| {
+        Fault::new(
+            "group",
+            format!("no flow here is called \"{group}\""),
+            settings::suggest(group, names),
+        )
+    })
 }
 
 #[cfg(test)]

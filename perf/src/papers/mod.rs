@@ -11,6 +11,7 @@ use serde::Serialize;
 use settings::Fault;
 use sim::{Case, Expectation, Outcome, Scenario, Source};
 
+pub(crate) use self::figure::find_group;
 use crate::simulation::{self, Comparison};
 
 /// What all the files showed. It displays as tables for a terminal.

@@ -2,11 +2,13 @@
 
 mod axis;
 mod page;
+mod plans;
 mod plot;
 mod svg;
 mod table;
 
 pub use page::Page;
+pub(crate) use plans::plans;
 pub use plot::Plot;
 pub use table::Table;
 

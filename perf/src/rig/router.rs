@@ -43,6 +43,16 @@ impl Router {
     ///
     /// The text must leave `socket` at its default.
     pub fn start(executable: &Path, namespace: &Namespace, config: &str) -> Result<Self> {
+        Self::start_with(executable, namespace, config, &[])
+    }
+
+    /// The same, with `files` beside the router file, each a name and a text.
+    pub fn start_with(
+        executable: &Path,
+        namespace: &Namespace,
+        config: &str,
+        files: &[(&str, String)],
+    ) -> Result<Self> {
         let log = tempfile::tempfile().context("cannot make a file for the router's log")?;
         let mut command = Command::new(executable);
         command.args(["run", FILE]).stdin(Stdio::null());
@@ -50,11 +60,14 @@ impl Router {
         start_own_session(&mut command);
         die_with_parent(&mut command);
 
-        let (namespace, config) = (namespace.try_clone()?, config.to_owned());
+        let beside =
+            files.iter().map(|(name, text)| (Path::new(FILE).with_file_name(name), text.clone()));
+        let (namespace, files) =
+            (namespace.try_clone()?, Vec::from_iter(beside.chain([(FILE.into(), config.into())])));
         let (report, spawned) = mpsc::channel();
         let (_parent_thread, dropped) = mpsc::channel();
         thread::spawn(move || {
-            let _ = report.send(spawn_isolated(command, namespace, &config));
+            let _ = report.send(spawn_isolated(command, namespace, files));
             let _ = dropped.recv();
         });
         let process = spawned.recv()??;
@@ -83,12 +96,27 @@ impl Router {
         File::open(path).map(Namespace).with_context(|| format!("there is no namespace {name}"))
     }
 
+    /// Where other processes reach the file `name` that is beside the router file.
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.socket().with_file_name(name)
+    }
+
     /// What `fairway stats --json` says now.
     pub fn stats(&self) -> Result<serde_json::Value> {
+        self.json("stats")
+    }
+
+    /// What `fairway subscribers --json` says now.
+    pub fn subscribers(&self) -> Result<serde_json::Value> {
+        self.json("subscribers")
+    }
+
+    fn json(&self, subcommand: &str) -> Result<serde_json::Value> {
         let mut command = Command::new(&self.executable);
-        let output = command.args(["stats", "--json", "--socket"]).arg(self.socket()).output()?;
+        let output =
+            command.args([subcommand, "--json", "--socket"]).arg(self.socket()).output()?;
         let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "`fairway stats` failed: {}", complaint.trim());
+        ensure!(output.status.success(), "`fairway {subcommand}` failed: {}", complaint.trim());
         Ok(serde_json::from_slice(&output.stdout)?)
     }
 
@@ -146,7 +174,11 @@ impl Drop for Router {
 }
 
 /// Moves the calling thread into `namespace` and under a fresh `/run`, and starts `command` there.
-fn spawn_isolated(mut command: Command, namespace: Namespace, config: &str) -> Result<Child> {
+fn spawn_isolated(
+    mut command: Command,
+    namespace: Namespace,
+    files: Vec<(PathBuf, String)>,
+) -> Result<Child> {
     namespace.move_thread_in()?;
     let none = None::<&str>;
     unshare(CloneFlags::CLONE_NEWNS)
@@ -158,7 +190,7 @@ fn spawn_isolated(mut command: Command, namespace: Namespace, config: &str) -> R
              in a container, start the container with --privileged",
         )?;
     fs::create_dir("/run/fairway")?;
-    fs::write(FILE, config)?;
+    files.into_iter().try_for_each(|(path, text)| fs::write(path, text))?;
     command.spawn().with_context(|| format!("cannot run {}", command.get_program().display()))
 }
 

@@ -24,6 +24,9 @@ impl Comparison {
         });
         page.plots([goodput_plot(self), jain.y_reaches(1.0)]);
 
+        if !self.plans().is_empty() {
+            page.heading("Sites and circuits").table(&self.plans());
+        }
         page.heading("Links").table(&self.links());
         for link in self.busiest_links() {
             page.heading(&format!("Link {}", link_name(&self.first().links[link])));

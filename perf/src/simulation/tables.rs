@@ -115,6 +115,12 @@ impl Comparison {
         table
     }
 
+    pub(super) fn plans(&self) -> Table {
+        crate::report::plans(
+            self.runs.iter().map(|(name, run)| (&**name, [&run.nodes[..], &run.circuits])),
+        )
+    }
+
     pub(super) fn transfers(&self) -> Table {
         let mut table =
             Table::new(["Short flows", "Run", "Completed", "Unfinished", "Mean", "Median", "p99"]);
@@ -160,7 +166,7 @@ impl Comparison {
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}\n{}", self.first().title, self.setting())?;
-        let tables = [self.groups(), self.transfers(), self.links(), self.summary()];
+        let tables = [self.plans(), self.groups(), self.transfers(), self.links(), self.summary()];
         let tables = self.flows(MAX_FLOWS_LISTED).into_iter().chain(tables);
         tables.filter(|table| !table.is_empty()).try_for_each(|table| write!(f, "\n\n{table}"))
     }

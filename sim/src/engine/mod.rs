@@ -5,6 +5,7 @@
 //! next packet arrives, or just before one of them could have an effect.
 
 mod calendar;
+mod circuits;
 mod hosts;
 mod meter;
 mod network;
@@ -30,6 +31,8 @@ enum Event {
     Hop { link: u32 },
     /// This link's departures cannot be put off any longer.
     Wake { link: u32 },
+    /// A circuit may have a packet that is due.
+    Release,
     /// This link takes this one of its steps.
     Step { link: u32, step: u32 },
     /// A retransmission timer may have expired.
@@ -78,6 +81,7 @@ fn advance(network: &mut Network<'_>, hosts: &mut Hosts<'_>, until: Nanos) {
             }
             Event::Hop { link } => network.hop(link as usize, now),
             Event::Wake { link } => network.wake(link as usize, now),
+            Event::Release => network.release(now),
             Event::Step { link, step } => network.step(link as usize, step as usize),
             Event::Timer { socket } => hosts.check_timer(socket, now, network),
             Event::Send { flow } => hosts.send(flow, now, network),

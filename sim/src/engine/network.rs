@@ -5,6 +5,7 @@ use fastrand::Rng;
 
 use super::Event;
 use super::calendar::Calendar;
+use super::circuits::Circuits;
 use super::meter::{FlowMeter, GroupMeter};
 use super::port::{Cargo, Port};
 use crate::{Flow, Link, Scenario, Spoof, Traffic};
@@ -16,6 +17,7 @@ pub(super) struct Route {
     hops: u8,
     group: u8,
     tcp: bool,
+    has_lossy_line: bool,
     /// From the end of the last link to the sender, at the least.
     way_back: Nanos,
     jitter: u64,
@@ -38,6 +40,7 @@ pub(super) struct Network<'a> {
     pub calendar: Calendar<Event>,
     pub rng: Rng,
     pub ports: Vec<Port>,
+    pub circuits: Option<Circuits>,
     pub routes: Vec<Route>,
     pub hops: Vec<Hop>,
     pub groups: Vec<GroupMeter>,
@@ -57,6 +60,7 @@ impl<'a> Network<'a> {
                 hops: flow.path.len() as u8,
                 group: flow.group as u8,
                 tcp: !matches!(flow.traffic, Traffic::Udp(_)),
+                has_lossy_line: flow.line_loss > 0.0,
                 way_back,
                 jitter: flow.jitter.0,
                 last_acknowledgement: Nanos::ZERO,
@@ -84,6 +88,7 @@ impl<'a> Network<'a> {
             calendar,
             rng,
             ports,
+            circuits: Circuits::new(scenario),
             routes,
             hops,
             groups: vec![GroupMeter::new(); scenario.groups.len()],
@@ -96,8 +101,48 @@ impl<'a> Network<'a> {
         let cargo = &packet.handle;
         let hop = self.routes[cargo.flow as usize].first_hop as usize + usize::from(cargo.hop);
         let link = self.hops[hop].link as usize;
-        self.serve(link, now);
         packet.flow = self.hash(&packet.handle, &self.ports[link]);
+        if link == 0 && self.circuits.is_some() {
+            let (worker, flow) = (self.worker(&packet), &self.flows[packet.handle.flow as usize]);
+            self.through_circuits(now, |circuits| {
+                circuits.offer(worker, flow.circuit, packet, now)
+            });
+        } else {
+            self.enqueue(link, packet, now);
+        }
+    }
+
+    /// Has the subscriber stage do `work`, and passes on what leaves it.
+    fn through_circuits(&mut self, now: Nanos, work: impl FnOnce(&mut Circuits)) {
+        let Some(circuits) = &mut self.circuits else { return };
+        work(circuits);
+        let due = circuits.next_departure().map(|due| due.max(now));
+        if let Some(due) = due.filter(|&due| circuits.alarm.is_none_or(|alarm| due < alarm)) {
+            circuits.alarm = Some(due);
+            self.calendar.add(due, Event::Release);
+        }
+        let mut left = std::mem::take(&mut circuits.left);
+        for (packet, is_dropped) in left.drain(..) {
+            if is_dropped {
+                self.routes[packet.handle.flow as usize].meter.lost += 1;
+            } else {
+                self.enqueue(0, packet, now);
+            }
+        }
+        self.circuits.iter_mut().for_each(|circuits| std::mem::swap(&mut circuits.left, &mut left));
+    }
+
+    pub fn release(&mut self, now: Nanos) {
+        self.through_circuits(now, |circuits| {
+            if circuits.alarm.take_if(|alarm| *alarm == now).is_some() {
+                circuits.release(now);
+            }
+        });
+    }
+
+    #[inline]
+    fn enqueue(&mut self, link: usize, packet: Packet<Cargo>, now: Nanos) {
+        self.serve(link, now);
         let part = match self.ports[link].egress.len() {
             1 => 0,
             parts => self.worker(&packet) % parts,
@@ -139,6 +184,9 @@ impl<'a> Network<'a> {
         let step = self.links[link].steps[step];
         self.serve(link, step.at);
         self.ports[link].step(&self.links[link], step);
+        if let (0, Some(circuits), Some(rate)) = (link, &mut self.circuits, step.rate) {
+            circuits.set_rate(rate);
+        }
         self.serve(link, step.at);
         // An alarm that was set at the old rate may be too late for the new one.
         self.ports[link].wake_pending = false;
@@ -165,6 +213,12 @@ impl<'a> Network<'a> {
     fn serve(&mut self, link: usize, now: Nanos) {
         while let Some(time) = self.ports[link].next_departure().filter(|&time| time <= now) {
             if let Some((packet, arrival)) = self.ports[link].dequeue(time) {
+                if let (0, Some(circuits)) = (link, &mut self.circuits) {
+                    let Cargo { flow, waited, .. } = packet.handle;
+                    let (charge, waited) =
+                        (packet.wire_bytes() as u16, Nanos::from_micros(waited.into()));
+                    circuits.meter.note(flow as usize, charge, time, waited);
+                }
                 self.carry(link, packet, arrival);
             }
             self.count_drops(link);
@@ -200,6 +254,10 @@ impl<'a> Network<'a> {
         if cargo.hop < route.hops {
             port.wire.push_back(packet);
             return self.calendar.add(arrival, Event::Hop { link: link as u32 });
+        }
+        if route.has_lossy_line && self.rng.f64() < self.flows[cargo.flow as usize].line_loss {
+            route.meter.lost += 1;
+            return;
         }
         let waited = Nanos::from_micros(cargo.waited.into());
         self.groups[usize::from(route.group)].delays.record(waited);

@@ -40,6 +40,8 @@ pub(super) fn outcome(scenario: &Scenario, network: &Network<'_>, series: Series
         matches!(flow.traffic, Traffic::Bulk(tcp) if tcp.window.is_none())
             && flow.active(from, to) == to - from
     });
+    let plans = network.circuits.as_ref().map(|circuits| circuits.meter.outcomes(scenario));
+    let [circuits, nodes] = plans.unwrap_or_default();
     Outcome {
         title: scenario.title.clone(),
         discipline: disciplines(scenario),
@@ -51,6 +53,8 @@ pub(super) fn outcome(scenario: &Scenario, network: &Network<'_>, series: Series
         groups: (0..scenario.groups.len()).map(|group| meters.group(group, &flows)).collect(),
         links: meters.link_flows().into_iter().enumerate().map(|link| meters.link(link)).collect(),
         flows,
+        circuits,
+        nodes,
         series,
     }
 }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde::de::{self, IntoDeserializer};
 use settings::Fault;
 
+use super::subscribers::SubscribersTable;
 use super::{Case, Encapsulation, Kind, Pattern, Spoof};
 
 #[derive(Deserialize)]
@@ -20,6 +21,7 @@ pub(super) struct File {
     pub warm_up: Option<Nanos>,
     pub sample: Option<Nanos>,
     pub jitter: Option<Nanos>,
+    pub subscribers: Option<SubscribersTable>,
     pub link: Vec<LinkTable>,
     pub flow: Vec<FlowTable>,
     #[serde(default)]
@@ -72,6 +74,11 @@ pub(super) struct FlowTable {
     pub host: Option<String>,
     pub peer: Option<String>,
     pub worker: Option<usize>,
+    pub circuit: Option<String>,
+    #[serde(default)]
+    pub line_rtt: Nanos,
+    #[serde(default)]
+    pub line_loss: f64,
     pub window: Option<u32>,
     pub initial_window: Option<u32>,
     pub increase: Option<f64>,

@@ -8,7 +8,7 @@ use settings::Fault;
 
 use super::file::{FlowTable, Span, check_name, within};
 use super::network::{LONGEST_DELAY, LONGEST_RUN, MAX_WORKERS};
-use super::{Flow, Kind, Link, Scenario, traffic};
+use super::{Flow, Kind, Link, Scenario, Subscribers, traffic};
 
 const MAX_FLOWS: u64 = 100_000;
 const MAX_GROUPS: usize = 256;
@@ -39,13 +39,16 @@ struct Expansion<'a> {
 impl<'a> Expansion<'a> {
     fn add(&mut self, index: usize, table: &'a FlowTable) -> Result<(), Fault> {
         let count = within("count", table.count.unwrap_or(1), 1..=MAX_FLOWS)?;
+        let path = path(&table.path, &self.scenario.links)?;
+        let subscribers = self.scenario.subscribers.as_ref();
+        let circuits = Subscribers::named(subscribers, table.circuit.as_deref(), &path)?;
+        let count = count * circuits.len() as u64;
         if self.scenario.flows.len() as u64 + count > MAX_FLOWS {
             let cause = format!("the scenario has more than {MAX_FLOWS} flows");
             return Err(Fault::new("count", cause, "use fewer"));
         }
         let group = self.group(table)?;
         let links = &self.scenario.links;
-        let path = path(&table.path, links)?;
         let size = within("size", table.size.unwrap_or(1000), 40..=9216)? as u16;
         let rtt = rtt(table, Nanos(path.iter().map(|&link| links[link].delay.0).sum()))?;
         let (start, stop) = lifetime(table, self.scenario.duration)?;
@@ -55,6 +58,8 @@ impl<'a> Expansion<'a> {
         let jitter = table.jitter.or(self.jitter).or(slowest).unwrap_or_default();
         within("worker", table.worker.unwrap_or(0), 0..=MAX_WORKERS - 1)?;
         let dscp = within("dscp", table.dscp.unwrap_or(0), 0..=63)?;
+        let line_rtt = within("line_rtt", table.line_rtt, Nanos::ZERO..=rtt.0)?;
+        let line_loss = within("line_loss", table.line_loss, 0.0..=1.0)?;
         let traffic = traffic::resolve(table, size)?;
         let (host, peer) = (self.host(&table.host), self.host(&table.peer));
         for member in 0..count {
@@ -76,6 +81,9 @@ impl<'a> Expansion<'a> {
                 host: host.unwrap_or(own),
                 peer: peer.unwrap_or(own),
                 worker: table.worker,
+                circuit: circuits[member as usize % circuits.len()],
+                line_rtt,
+                line_loss,
                 traffic,
             });
         }

@@ -6,6 +6,7 @@ mod flows;
 mod network;
 mod source;
 mod steps;
+mod subscribers;
 #[cfg(test)]
 mod tests;
 mod traffic;
@@ -18,6 +19,8 @@ use serde::{Deserialize, Serialize};
 pub use cases::{Case, Expectation};
 pub use source::{Changes, Source};
 pub use steps::Step;
+
+pub use self::subscribers::Subscribers;
 
 /// A network, its traffic, and how long to watch it. It comes from [`Source::scenario`].
 #[derive(Clone, Debug)]
@@ -39,6 +42,8 @@ pub struct Scenario {
     pub flows: Vec<Flow>,
     /// The names of the groups of flows, in order of first use.
     pub groups: Vec<String>,
+    /// The circuits and sites in front of the first link.
+    pub subscribers: Option<Subscribers>,
 }
 
 /// A one-way link and its queue.
@@ -65,6 +70,8 @@ pub struct Link {
     pub egress: EgressConfig,
     /// The same table as it was written, for a router file.
     pub egress_table: toml::Table,
+    /// The real port that it stands for, if it does.
+    pub(crate) real: Option<aqm::Link>,
 }
 
 impl Link {
@@ -79,7 +86,12 @@ impl Link {
 
     /// The bytes that the link charges for a packet of `size`.
     pub fn charge(&self, size: u16) -> u16 {
-        self.egress.link(self.medium()).charge(size)
+        self.real.unwrap_or_else(|| self.egress.link(self.medium())).charge(size)
+    }
+
+    /// Has its shares reckoned by what a real port charges.
+    pub fn charge_as(&mut self, real: aqm::Link) {
+        self.real = Some(real);
     }
 }
 
@@ -117,6 +129,12 @@ pub struct Flow {
     pub peer: u32,
     /// The worker that receives it, modulo a link's workers. Without one, a hash decides, as RSS does.
     pub worker: Option<usize>,
+    /// Its circuit, as an index into the [roster](Subscribers::roster).
+    pub circuit: Option<usize>,
+    /// The part of `rtt` that is between the last link and the receiver. Only the lab tells it apart.
+    pub line_rtt: Nanos,
+    /// The chance that a packet is lost there.
+    pub line_loss: f64,
     /// What it sends.
     pub traffic: Traffic,
 }

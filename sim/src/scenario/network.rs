@@ -1,10 +1,12 @@
 //! Checks a whole file, its links and its cost.
 
+use std::path::Path;
+
 use aqm::{DisciplineName, Nanos, Observation};
 use settings::Fault;
 
 use super::file::{File, LinkTable, check_name, within};
-use super::{Changes, Kind, Link, Scenario, flows, steps};
+use super::{Changes, Kind, Link, Scenario, Subscribers, flows, steps};
 
 pub(super) const LONGEST_RUN: Nanos = Nanos::from_secs(86_400);
 pub(super) const LONGEST_DELAY: Nanos = Nanos::from_secs(10);
@@ -18,7 +20,7 @@ const MAX_WORK: f64 = 4e9;
 /// Packets that the buffers, or the wires, may hold at once: about 2 GB of them.
 const MAX_HELD: f64 = 5e7;
 
-pub(super) fn resolve(file: File, name: &str, changes: &Changes) -> Result<Scenario, Fault> {
+pub(super) fn resolve(file: File, path: &Path, changes: &Changes) -> Result<Scenario, Fault> {
     let duration = within("duration", file.duration, Nanos::from_millis(1)..=LONGEST_RUN)?;
     let warm_up = file.warm_up.unwrap_or_default();
     if warm_up >= duration {
@@ -28,8 +30,11 @@ pub(super) fn resolve(file: File, name: &str, changes: &Changes) -> Result<Scena
     file.title.as_deref().map_or(Ok(()), |title| check_name("title", title))?;
     within("jitter", file.jitter.unwrap_or_default(), Nanos::ZERO..=LONGEST_DELAY)?;
     let seed = file.seed.unwrap_or(1);
+    let name = path.file_stem().unwrap_or_default().to_string_lossy();
+    let folder = path.parent().unwrap_or(path);
+    let subscribers = file.subscribers.map(|table| Subscribers::read(table, folder)).transpose();
     let mut scenario = Scenario {
-        title: file.title.unwrap_or_else(|| name.to_owned()),
+        title: file.title.unwrap_or_else(|| name.into_owned()),
         seed,
         duration,
         warm_up,
@@ -37,6 +42,7 @@ pub(super) fn resolve(file: File, name: &str, changes: &Changes) -> Result<Scena
         links: links(file.link, changes.discipline)?,
         flows: Vec::new(),
         groups: Vec::new(),
+        subscribers: subscribers.map_err(|fault| fault.below("subscribers"))?,
     };
     flows::add(&mut scenario, &file.flow, file.jitter)?;
     if !changes.for_lab {
@@ -108,6 +114,7 @@ fn link(
         workers: within("workers", workers.unwrap_or(1), 1..=MAX_WORKERS)?,
         egress,
         egress_table: toml::Table::new(),
+        real: None,
     };
     let checked = link.egress.check(link.medium());
     checked.map_err(|bad| bad.below("egress"))?;

@@ -59,8 +59,7 @@ impl Source {
         // The file's own mistakes come first, while they still have their own lines.
         self.cases()?;
         let mut table = self.table(changes)?;
-        let stem = Path::new(&self.name).file_stem().unwrap_or_default().to_string_lossy();
-        let resolve = |file| network::resolve(file, &stem, changes);
+        let resolve = |file| network::resolve(file, Path::new(&self.name), changes);
         let as_written = || settings::parse(&self.name, &self.bytes, resolve);
         let mut scenario = if changes.set.is_empty() {
             as_written()?

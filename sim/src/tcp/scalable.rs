@@ -7,7 +7,6 @@ use aqm::Nanos;
 const GAIN: f64 = 1.0 / 16.0;
 /// A sender with a shorter round trip grows and cuts as if it had this one.
 const MIN_ROUND: Nanos = Nanos::from_millis(25);
-const MIN_WINDOW: f64 = 2.0;
 
 /// An L4S sender's answer to marks. Windows are in packets.
 pub struct Scalable {
@@ -27,6 +26,9 @@ impl Default for Scalable {
 }
 
 impl Scalable {
+    /// The least window, in packets.
+    pub const MIN_WINDOW: f64 = 2.0;
+
     /// Takes an acknowledgement. Returns the new window if it is cut.
     pub fn note(&mut self, window: f64, is_marked: bool, rtt: Nanos, now: Nanos) -> Option<f64> {
         let round = rtt.max(MIN_ROUND);
@@ -39,7 +41,7 @@ impl Scalable {
         }
         (is_marked && self.last_cut.is_none_or(|then| now - then >= round)).then(|| {
             self.last_cut = Some(now);
-            (window * (1.0 - self.alpha / 2.0)).max(MIN_WINDOW)
+            (window * (1.0 - self.alpha / 2.0)).max(Self::MIN_WINDOW)
         })
     }
 

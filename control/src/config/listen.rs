@@ -1,4 +1,4 @@
-//! The `[metrics]` table.
+//! The `listen` key of `[metrics]` and `[dashboard]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -13,15 +13,16 @@ pub(super) enum Listen {
 }
 
 impl Listen {
-    /// A port alone means loopback.
-    pub(super) fn resolve(self) -> Result<SocketAddr, Fault> {
+    /// A port alone means loopback. An error shows the `usual` one.
+    pub(super) fn resolve(self, usual: u16) -> Result<SocketAddr, Fault> {
         let text = match self {
             Self::Number(port) => port.to_string(),
             Self::Text(text) => text,
         };
-        let cure =
-            "write 9781 for loopback, or \"0.0.0.0:9781\" or \"[::]:9781\" for every address";
-        let refuse = |cause| Fault::new("metrics.listen", cause, cure);
+        let cure = format!(
+            "write {usual} for loopback, or \"0.0.0.0:{usual}\" or \"[::]:{usual}\" for every address"
+        );
+        let refuse = |cause| Fault::new("listen", cause, &cure);
         if text.strip_prefix(':').is_some_and(|port| port.parse::<u16>().is_ok()) {
             return Err(refuse(format!("{text:?} could mean loopback or every address")));
         }
@@ -39,8 +40,8 @@ mod tests {
 
     #[test]
     fn loopback_is_meant_unless_an_address_is_given() {
-        let read = |text: &str| Listen::Text(text.to_owned()).resolve().map(|at| at.to_string());
-        assert_eq!(Listen::Number(9781).resolve().unwrap().to_string(), "127.0.0.1:9781");
+        let read = |text: &str| Listen::Text(text.to_owned()).resolve(1).map(|at| at.to_string());
+        assert_eq!(Listen::Number(9781).resolve(1).unwrap().to_string(), "127.0.0.1:9781");
         assert_eq!(read("localhost:9781").unwrap(), "127.0.0.1:9781");
         assert_eq!(read("[2001:db8::1]:80").unwrap(), "[2001:db8::1]:80");
         for wrong in [":9781", "0", "65536", "198.18.0.1", "", "router:80"] {

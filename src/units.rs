@@ -1,5 +1,7 @@
 //! Numbers to three digits.
 
+use control::stats::SideStats;
+
 fn scaled(mut value: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= 999.5 && unit + 1 < units.len() {
@@ -20,6 +22,17 @@ pub fn bits(per_second: f64) -> String {
 
 pub fn delay(microseconds: f64) -> String {
     scaled(microseconds, &["us", "ms", "s"])
+}
+
+/// The round trip and the loss on one side of the router, as far as they are known.
+pub fn side(side: Option<SideStats>) -> [String; 2] {
+    let round_trip = side.and_then(|it| it.rtt_us).map(|micros| delay(micros as f64));
+    let loss = side.and_then(|it| it.loss).map(percent);
+    [round_trip, loss].map(|known| known.unwrap_or_else(|| "-".to_owned()))
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.*}%", usize::from(share < 0.0995), share * 100.0)
 }
 
 /// A parameter, which may be of any size.

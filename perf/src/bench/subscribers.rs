@@ -1,0 +1,66 @@
+//! The files of an ISP whose circuits are the capture's destinations, and browsers that look at it.
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use serde_json::{Map, Value, json};
+
+use super::traffic::Traffic;
+
+const TOWNS: u32 = 30;
+const MASTS: u32 = 1000;
+/// Mbit/s. A circuit is offered a hundred frames a second or so, and this passes 37.
+const LIMITED_PLAN: f64 = 0.025;
+const FREE_PLAN: f64 = 100.0;
+const BROWSERS: u32 = 10;
+
+/// `ShapedDevices.csv`, in which every second circuit is at its limit if `is_limited`.
+pub(super) fn devices(traffic: &Traffic, is_limited: bool) -> String {
+    let row = |circuit: u32| {
+        let plan = if is_limited && circuit % 2 == 1 { LIMITED_PLAN } else { FREE_PLAN };
+        let (mast, address) = (circuit % MASTS, traffic.host(circuit));
+        format!("{circuit},Circuit {circuit},mast {mast},{address},{plan},{plan}\n")
+    };
+    "Circuit ID,Circuit Name,Parent Node,IPv4,Download Max,Upload Max\n".to_owned()
+        + &(0..traffic.hosts).map(row).collect::<String>()
+}
+
+/// `network.json`: three levels under one top site, none of them full.
+pub(super) fn network() -> String {
+    let site = |name: String, megabits: u32, children: Map<String, Value>| {
+        (
+            name,
+            json!({ "downloadBandwidthMbps": megabits, "uploadBandwidthMbps": megabits, "children": children }),
+        )
+    };
+    let masts = |town| {
+        (town..MASTS).step_by(TOWNS as usize).map(|it| site(format!("mast {it}"), 1000, Map::new()))
+    };
+    let towns = (0..TOWNS).map(|town| site(format!("town {town}"), 10_000, masts(town).collect()));
+    Value::from_iter([site("top".into(), 200_000, towns.collect())]).to_string()
+}
+
+/// Asks the dashboard for what ten open pages would, until `done`.
+pub(super) fn browse(port: u16, done: &AtomicBool) -> Result<()> {
+    for browser in (0..BROWSERS).cycle().take_while(|_| !done.load(Ordering::Relaxed)) {
+        let page = match browser {
+            0..4 => "overview".to_owned(),
+            4 => "sites".to_owned(),
+            5 => "search?q=circuit+999".to_owned(),
+            _ => format!("circuit?id={browser}"),
+        };
+        let (next, mut stream) = (
+            Instant::now() + Duration::from_secs(1) / BROWSERS,
+            TcpStream::connect((Ipv4Addr::LOCALHOST, port))?,
+        );
+        stream.write_all(format!("GET /api/{page} HTTP/1.0\r\n\r\n").as_bytes())?;
+        let answer = io::read_to_string(stream)?;
+        ensure!(answer.starts_with("HTTP/1.0 200"), "the dashboard answered: {answer}");
+        sleep(next.saturating_duration_since(Instant::now()));
+    }
+    Ok(())
+}
