@@ -9,52 +9,85 @@ use std::ptr::NonNull;
 use bytemuck::Zeroable;
 
 const PAGE: usize = 4096;
+const HUGE_PAGE: usize = 2 << 20;
 
-/// An array that starts as zeros, never moves, and costs memory only where it has been written.
-pub struct Pages<T: Zeroable> {
+/// An array that never moves, and costs memory only where it has been written.
+pub struct Pages<T> {
     start: NonNull<T>,
     len: usize,
+    /// The mapping that it lies in.
+    mapping: (*mut libc::c_void, usize),
 }
 
 // SAFETY: it owns its items, as a `Box<[T]>` does.
-unsafe impl<T: Zeroable + Send> Send for Pages<T> {}
+unsafe impl<T: Send> Send for Pages<T> {}
 // SAFETY: as above.
-unsafe impl<T: Zeroable + Sync> Sync for Pages<T> {}
+unsafe impl<T: Sync> Sync for Pages<T> {}
 
-impl<T: Zeroable> Pages<T> {
-    /// Reserves the address space for `len` items.
-    pub fn new(len: usize) -> io::Result<Self> {
-        const { assert!(align_of::<T>() <= PAGE && !std::mem::needs_drop::<T>()) };
-        let access = libc::PROT_READ | libc::PROT_WRITE;
+impl<T> Pages<T> {
+    /// Room for `capacity` items, with none in it yet, on pages of `page` bytes.
+    fn map(capacity: usize, page: usize) -> io::Result<Self> {
+        const { assert!(align_of::<T>() <= PAGE) };
+        let bytes = capacity.checked_mul(size_of::<T>()).filter(|&bytes| bytes < usize::MAX / 2);
+        let bytes = bytes.ok_or(io::ErrorKind::OutOfMemory)?.max(1).next_multiple_of(page);
+        let (mapped, access) = (bytes + page - PAGE, libc::PROT_READ | libc::PROT_WRITE);
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        let bytes = len.checked_mul(size_of::<T>()).ok_or(io::ErrorKind::OutOfMemory)?;
         // SAFETY: a new anonymous mapping overlaps nothing.
-        let start = unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, flags, -1, 0) };
-        match NonNull::new(start.cast()) {
-            Some(items) if start != libc::MAP_FAILED => Ok(Self { start: items, len }),
-            _ => Err(io::Error::last_os_error()),
+        let address = unsafe { libc::mmap(std::ptr::null_mut(), mapped, access, flags, -1, 0) };
+        let aligned = address.map_addr(|it| it.wrapping_add(page - 1) & !(page - 1));
+        let start = NonNull::new(aligned.cast()).filter(|_| address != libc::MAP_FAILED);
+        let start = start.ok_or_else(io::Error::last_os_error)?;
+        if page == HUGE_PAGE {
+            // SAFETY: advice on our own mapping, which changes none of its contents.
+            unsafe { libc::madvise(aligned, bytes, libc::MADV_HUGEPAGE) };
         }
+        Ok(Self { start, len: 0, mapping: (address, mapped) })
     }
 
-    /// Asks for transparent huge pages, so that reads all over the array do not miss the TLB.
-    #[must_use]
-    pub fn on_huge_pages(self) -> Self {
-        ask_for_huge_pages(&self);
-        self
+    /// `len` items, each made from its index. A large array is [on huge pages](Self::huge).
+    /// As with a `Vec`, the process ends if there is no memory.
+    pub fn filled(len: usize, mut item: impl FnMut(usize) -> T) -> Self {
+        let page =
+            if len.saturating_mul(size_of::<T>()) < HUGE_PAGE / 4 { PAGE } else { HUGE_PAGE };
+        let mut pages = Self::map(len, page).expect("there is memory for the array");
+        while pages.len < len {
+            // SAFETY: there is room for `len` items, and this one has not been written.
+            unsafe { pages.start.add(pages.len).write(item(pages.len)) };
+            pages.len += 1;
+        }
+        pages
     }
 }
 
-impl<T: Zeroable> Deref for Pages<T> {
+impl<T: Zeroable> Pages<T> {
+    /// Reserves the address space for `len` items, which start as zeros.
+    pub fn new(len: usize) -> io::Result<Self> {
+        Self::zeroed(len, PAGE)
+    }
+
+    /// The same on transparent huge pages, so that reads all over the array do not miss the TLB.
+    pub fn huge(len: usize) -> io::Result<Self> {
+        Self::zeroed(len, HUGE_PAGE)
+    }
+
+    fn zeroed(len: usize, page: usize) -> io::Result<Self> {
+        let mut pages = Self::map(len, page)?;
+        pages.len = len;
+        Ok(pages)
+    }
+}
+
+impl<T> Deref for Pages<T> {
     type Target = [T];
 
     #[inline(always)]
     fn deref(&self) -> &[T] {
-        // SAFETY: the mapping is page-aligned, holds `len` items, and began as zeros.
+        // SAFETY: it is aligned, and holds `len` items that were written or are valid as zeros.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
     }
 }
 
-impl<T: Zeroable> DerefMut for Pages<T> {
+impl<T> DerefMut for Pages<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as in `deref`, and we are borrowed alone.
@@ -62,29 +95,14 @@ impl<T: Zeroable> DerefMut for Pages<T> {
     }
 }
 
-impl<T: Zeroable> Drop for Pages<T> {
+impl<T> Drop for Pages<T> {
     fn drop(&mut self) {
-        // SAFETY: this is the mapping's last use.
-        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len * size_of::<T>()) };
+        // SAFETY: this is the last use of the items, and then of the mapping.
+        unsafe {
+            std::ptr::drop_in_place::<[T]>(&raw mut **self);
+            libc::munmap(self.mapping.0, self.mapping.1);
+        }
     }
-}
-
-/// `len` items, each made from its index, on transparent huge pages where Linux grants them.
-pub fn filled<T>(len: usize, item: impl FnMut(usize) -> T) -> Box<[T]> {
-    let mut items = Vec::with_capacity(len);
-    ask_for_huge_pages(items.spare_capacity_mut());
-    items.extend((0..len).map(item));
-    items.into()
-}
-
-fn ask_for_huge_pages<T>(items: &[T]) {
-    let start = items.as_ptr().cast::<u8>();
-    let skipped = start.align_offset(PAGE);
-    let len = size_of_val(items).saturating_sub(skipped) / PAGE * PAGE;
-    // SAFETY: advice on whole pages within `items`, which changes none of their contents.
-    unsafe {
-        libc::madvise(start.wrapping_add(skipped).cast_mut().cast(), len, libc::MADV_HUGEPAGE)
-    };
 }
 
 /// Starts to load the cache line at `address`, which may be any.
@@ -97,6 +115,16 @@ pub fn prefetch<T>(_address: *const T) {
     }
 }
 
+/// As [`prefetch`], into the second cache. That can await several times as many lines at once.
+#[inline(always)]
+pub fn prefetch_far<T>(_address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
+
 /// As [`prefetch`], for a line that another core may hold and that this one is about to write.
 #[inline(always)]
 pub fn prefetch_to_write<T>(_address: *const T) {
@@ -104,5 +132,26 @@ pub fn prefetch_to_write<T>(_address: *const T) {
     // SAFETY: as above. An x86-64 CPU that lacks this instruction passes over it.
     unsafe {
         std::arch::asm!("prefetchw [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::rc::Rc;
+
+    use super::*;
+
+    #[test]
+    fn a_large_array_starts_on_a_huge_page_and_drops_its_items() {
+        let shared = Rc::new(());
+        let pages = Pages::filled(HUGE_PAGE / 8 + 1, |_| shared.clone());
+        assert_eq!(
+            (pages.as_ptr().addr() % HUGE_PAGE, Rc::strong_count(&shared)),
+            (0, pages.len() + 1)
+        );
+        drop(pages);
+        assert_eq!(Rc::strong_count(&shared), 1);
+        assert_eq!(Pages::<u64>::huge(1 << 30).unwrap().last(), Some(&0));
+        assert!(Pages::<u64>::new(usize::MAX / 8).is_err() && Pages::filled(0, |_| 0).is_empty());
     }
 }

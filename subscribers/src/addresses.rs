@@ -9,6 +9,7 @@ use std::net::IpAddr;
 
 use aqm::{Rate, Tree};
 use ipnet::IpNet;
+use pages::Pages;
 use serde::Deserialize;
 use simd::lanes;
 
@@ -99,16 +100,17 @@ impl Key for u128 {
 /// The prefixes of one length, by linear probing. It is a third full.
 struct Table<K> {
     len: u8,
-    entries: Box<[(K, u32)]>,
+    entries: Pages<(K, u32)>,
 }
 
 impl<K: Key> Table<K> {
     fn new(len: u8, prefixes: &[(K, u32)]) -> Self {
-        let entries = pages::filled(3 * prefixes.len(), |_| (K::default(), EMPTY));
+        let entries = Pages::filled(3 * prefixes.len(), |_| (K::default(), EMPTY));
         let mut table = Self { len, entries };
         for &(address, slot) in prefixes {
             let key = address.prefix(len);
-            table.entries[table.place(key, table.home(key))] = (key, slot);
+            let at = table.place(key, table.home(key));
+            table.entries[at] = (key, slot);
         }
         table
     }
@@ -154,7 +156,7 @@ impl<K: Key> Family<K> {
         for table in &self.0 {
             for lane in lanes(sought) {
                 homes[lane] = table.home(addresses[lane].prefix(table.len)) as u32;
-                pages::prefetch(table.entries.as_ptr().wrapping_add(homes[lane] as usize));
+                pages::prefetch_far(table.entries.as_ptr().wrapping_add(homes[lane] as usize));
             }
             for lane in lanes(sought) {
                 let place = table.place(addresses[lane].prefix(table.len), homes[lane] as usize);

@@ -82,7 +82,8 @@ impl<H> TreeShaper<H> {
                 || !try_pass(&mut self.leases, &tree.circuits[at], route, burst.wires[lane])
             {
                 (*word, put_off) = (*word | bit, put_off | 1 << lane);
-                pages::prefetch(&self.part_of[at]);
+                pages::prefetch_far(&self.part_of[at]);
+                pages::prefetch_far(tree.site(tree.circuits[at].site(), direction));
                 self.records.prefetch_flow(at as u32, burst.flows[lane]);
             }
         }
@@ -92,7 +93,7 @@ impl<H> TreeShaper<H> {
         let part = |lane: usize| {
             self.parts.get(self.part_of[index(circuits[lane], direction)].wrapping_sub(1) as usize)
         };
-        lanes(put_off).filter_map(part).for_each(|part| pages::prefetch(part));
+        lanes(put_off).filter_map(part).for_each(|part| pages::prefetch_far(part));
         lanes(put_off).filter_map(part).for_each(|part| self.heaps.prefetch(part.heap));
 
         let mut handles = mem::replace(&mut burst.handles, mem::take(&mut self.handles));

@@ -63,12 +63,14 @@ impl<H> TreeShaper<H> {
         for _ in 0..most.div_ceil(16) {
             let due = self.wheel.take(now.0);
             let parts = || due.iter().map(|&id| &self.parts[id as usize]);
-            parts().for_each(|part| pages::prefetch(part));
+            parts().for_each(|part| pages::prefetch_far(part));
             for part in parts() {
                 self.heaps.prefetch(part.heap);
                 pages::prefetch_to_write(&self.tree.circuits[part.circuit as usize]);
             }
             for part in parts() {
+                let site = self.tree.circuits[part.circuit as usize].site();
+                pages::prefetch_far(self.tree.site(site, direction_of(part.circuit)));
                 if let Some(node) = self.heaps.peek(part.heap) {
                     self.records.prefetch(node.note.record);
                     self.heaps.prefetch_second(part.heap);

@@ -1,5 +1,7 @@
 //! A record for each flow of a circuit that has a backlog, and the signals that it is due.
 
+use pages::Pages;
+
 use crate::Nanos;
 use crate::packet::tick;
 
@@ -21,8 +23,9 @@ const FIRST_WINDOW: u16 = 12;
 const MAX_SIGNALS: u8 = 6;
 /// The longest wait that a flow may build, if it has not. In nanoseconds.
 const MAX_WAIT: f32 = 250e6;
-/// A policed flow may still have this many packets waiting.
-const POLICED_PACKETS: u16 = 4;
+/// A flow's own backlog is long from this many packets. Where they wait for longer than
+/// [`INTERVAL`] it is long from one, since TCP's least window keeps up no more than that.
+const LONG_BACKLOG: u16 = 2;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
@@ -54,14 +57,14 @@ struct Set([Record; 2]);
 
 /// A flow keeps its record for as long as it has a packet waiting, and after that until it is needed.
 pub(super) struct Records {
-    sets: Box<[Set]>,
+    sets: Pages<Set>,
     shift: u32,
 }
 
 impl Records {
     pub(super) fn new(packets: usize) -> Self {
         let sets = packets.next_power_of_two().max(2);
-        Self { sets: pages::filled(sets, |_| Set::default()), shift: 64 - sets.ilog2() }
+        Self { sets: Pages::filled(sets, |_| Set::default()), shift: 64 - sets.ilog2() }
     }
 
     #[inline]
@@ -72,12 +75,12 @@ impl Records {
 
     #[inline]
     pub(super) fn prefetch_flow(&self, circuit: u32, flow: u32) {
-        pages::prefetch(&self.sets[self.set_of(circuit, flow)]);
+        pages::prefetch_far(&self.sets[self.set_of(circuit, flow)]);
     }
 
     #[inline]
     pub(super) fn prefetch(&self, record: u32) {
-        self.sets.get(record as usize / 2).inspect(|&set| pages::prefetch(set));
+        self.sets.get(record as usize / 2).inspect(|&set| pages::prefetch_far(set));
     }
 
     #[inline]
@@ -110,6 +113,11 @@ impl Records {
     }
 }
 
+#[inline]
+fn long_backlog(wait: u32) -> u16 {
+    if wait > INTERVAL { 1 } else { LONG_BACKLOG }
+}
+
 impl Record {
     pub(super) fn is_policed(&self) -> bool {
         self.stage > MAX_SIGNALS
@@ -119,7 +127,8 @@ impl Record {
     #[inline]
     pub(super) fn is_full(&self, wait: f32) -> bool {
         if self.is_policed() {
-            wait > 2e6 * f32::from(self.target) && self.packets >= POLICED_PACKETS
+            wait > 2e6 * f32::from(self.target)
+                && self.packets > long_backlog((wait / 1024.0) as u32)
         } else {
             wait > MAX_WAIT && self.packets >= FIRST_WINDOW || self.packets == u16::MAX
         }
@@ -140,7 +149,7 @@ impl Record {
         let units = (waited >> UNIT_SHIFT).min(u8::MAX.into()) as u8;
         self.trough = self.trough.map(|trough| trough.min(units));
         // With little behind it, a packet has waited for other flows and not for its own.
-        if units < self.target || self.packets < 2 {
+        if units < self.target || self.packets < long_backlog(waited) {
             self.stage = 0;
             return false;
         }

@@ -2,16 +2,19 @@
 //!
 //! A heap costs its circuit one word, and gives exact start-time order with no queue per flow.
 
+use pages::Pages;
+
 use super::Held;
 
 pub(super) const NONE: u32 = u32::MAX;
+/// A free node is loaded this many pushes before it is used.
+const AHEAD: usize = 4;
 
 #[repr(C, align(64))]
 pub(super) struct Node<H> {
     pub(super) held: Option<Held<H>>,
     pub(super) note: Note,
     child: u32,
-    /// The next free node, while it is free.
     sibling: u32,
 }
 
@@ -28,25 +31,20 @@ pub(super) struct Note {
 }
 
 pub(super) struct Heaps<H> {
-    nodes: Box<[Node<H>]>,
-    free: u32,
-    len: usize,
+    nodes: Pages<Node<H>>,
+    /// A stack. A list through the nodes would wait for each cold one to learn the next.
+    free: Vec<u32>,
 }
 
 impl<H> Heaps<H> {
     pub(super) fn new(capacity: usize) -> Self {
-        let node = |index| Node {
-            held: None,
-            note: Note::default(),
-            child: NONE,
-            sibling: index as u32 + 1,
-        };
-        Self { nodes: pages::filled(capacity, node), free: 0, len: 0 }
+        let node = |_| Node { held: None, note: Note::default(), child: NONE, sibling: NONE };
+        Self { nodes: Pages::filled(capacity, node), free: (0..capacity as u32).rev().collect() }
     }
 
     #[inline]
     pub(super) fn len(&self) -> usize {
-        self.len
+        self.nodes.len() - self.free.len()
     }
 
     #[inline]
@@ -62,7 +60,7 @@ impl<H> Heaps<H> {
 
     #[inline]
     pub(super) fn prefetch(&self, root: u32) {
-        self.peek(root).inspect(|&node| pages::prefetch(node));
+        self.peek(root).inspect(|&node| pages::prefetch_far(node));
     }
 
     /// Starts to load what [`pop`](Self::pop) reads beside the first.
@@ -74,11 +72,10 @@ impl<H> Heaps<H> {
     /// There must be room.
     #[inline]
     pub(super) fn push(&mut self, root: &mut u32, held: Held<H>, note: Note) {
-        let index = self.free;
+        let index = self.free.pop().expect("there is room");
+        self.free.iter().nth_back(AHEAD).inspect(|&&later| self.prefetch(later));
         let node = &mut self.nodes[index as usize];
-        self.free = node.sibling;
         (node.held, node.note, node.child) = (Some(held), note, NONE);
-        self.len += 1;
         *root = self.meld(*root, index);
     }
 
@@ -86,8 +83,7 @@ impl<H> Heaps<H> {
     pub(super) fn pop(&mut self, root: &mut u32) -> Option<(Held<H>, Note)> {
         let node = self.nodes.get_mut(*root as usize)?;
         let (first, mut rest) = ((node.held.take()?, node.note), node.child);
-        (node.sibling, self.free) = (self.free, *root);
-        self.len -= 1;
+        self.free.push(*root);
 
         // Children meld in pairs, and the pairs then meld from the last.
         let mut pairs = NONE;

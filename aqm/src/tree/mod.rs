@@ -119,7 +119,7 @@ impl Tree {
     /// An empty tree for so many `workers`. It takes memory only as slots are used.
     pub fn new(workers: usize) -> io::Result<Self> {
         Ok(Self {
-            circuits: Pages::new(2 * Self::CIRCUITS as usize)?.on_huge_pages(),
+            circuits: Pages::huge(2 * Self::CIRCUITS as usize)?,
             sites: Pages::new(Self::SITES as usize)?,
             parents: Pages::new(Self::SITES as usize)?,
             sites_used: 0.into(),

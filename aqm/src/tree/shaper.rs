@@ -38,7 +38,7 @@ pub struct TreeShaper<H> {
     pub(super) heaps: Heaps<H>,
     pub(super) records: Records,
     pub(super) wheel: Wheel,
-    pub(super) parts: Box<[Part]>,
+    pub(super) parts: Pages<Part>,
     pub(super) free_part: u32,
     pub(super) parts_in_use: usize,
     /// For each direction of each circuit, its part plus one.
@@ -64,10 +64,10 @@ impl<H> TreeShaper<H> {
             heaps: Heaps::new(packets),
             records: Records::new(packets),
             wheel: Wheel::new(packets),
-            parts: pages::filled(packets, part),
+            parts: Pages::filled(packets, part),
             free_part: 0,
             parts_in_use: 0,
-            part_of: Pages::new(2 * Tree::CIRCUITS as usize)?,
+            part_of: Pages::huge(2 * Tree::CIRCUITS as usize)?,
             latest_tag: 1,
             flushing: Vec::with_capacity(packets),
             handles: Vec::with_capacity(LANES),
@@ -92,7 +92,7 @@ impl<H> TreeShaper<H> {
     pub fn flush(&mut self, chosen: impl Fn(u32) -> bool) {
         self.flushing.sort_unstable();
         let earlier = self.flushing.len();
-        for (id, part) in (0..).zip(&self.parts).take_while(|_| self.heaps.len() > 0) {
+        for (id, part) in (0..).zip(self.parts.iter()).take_while(|_| self.heaps.len() > 0) {
             if part.packets > 0
                 && chosen(part.circuit % Tree::CIRCUITS)
                 && self.flushing[..earlier].binary_search(&id).is_err()

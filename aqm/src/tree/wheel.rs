@@ -1,6 +1,7 @@
 //! A timing wheel of numbers. A slot is a list of blocks, so that what is due can be prefetched.
 
 use arrayvec::ArrayVec;
+use pages::Pages;
 
 /// A slot is 33 us, and the wheel 134 ms. What is due later than that comes out early.
 const SLOT_SHIFT: u32 = 15;
@@ -22,7 +23,7 @@ pub(super) struct Wheel {
     slots: Box<[[u32; 2]; SLOTS]>,
     /// A bit for each slot that has any.
     occupied: [u64; SLOTS / 64],
-    blocks: Box<[Block]>,
+    blocks: Pages<Block>,
     free: u32,
     /// No earlier slot has anything. It counts from the caller's epoch.
     cursor: u64,
@@ -36,7 +37,7 @@ impl Wheel {
         Self {
             slots: Box::new([[NONE; 2]; SLOTS]),
             occupied: [0; _],
-            blocks: pages::filled(capacity / BLOCK + SLOTS.min(capacity) + 1, block),
+            blocks: Pages::filled(capacity / BLOCK + SLOTS.min(capacity) + 1, block),
             free: 0,
             cursor: 0,
             earliest: u64::MAX,
@@ -79,7 +80,7 @@ impl Wheel {
             self.slots[slot][0] = std::mem::replace(&mut block.next, self.free);
             self.free = taken;
             if let Some(next) = self.blocks.get(self.slots[slot][0] as usize) {
-                pages::prefetch(next);
+                pages::prefetch_far(next);
             } else {
                 self.slots[slot][1] = NONE;
                 self.occupied[slot / 64] &= !(1 << (slot % 64));

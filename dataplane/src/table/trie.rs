@@ -83,7 +83,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn new(blocks: u32) -> io::Result<Self> {
-        let entries = Pages::new(ROOT + blocks as usize * BLOCK)?.on_huge_pages();
+        let entries = Pages::huge(ROOT + blocks as usize * BLOCK)?;
         let trie = Arc::new(Trie { entries, default: AtomicU32::new(0) });
         Ok(Self { trie, blocks: Numbers::below(blocks) })
     }

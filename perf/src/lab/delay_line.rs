@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::io::{ErrorKind, Read, Write};
-use std::os::fd::AsFd;
+use std::io::Write;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -49,21 +49,31 @@ pub(super) fn run(
     network: &Network,
     crossing: Option<&Crossing>,
     done: &AtomicBool,
-) -> Result<f64> {
+) -> Result<Punctuality> {
     let flows = &experiment.scenario.flows;
     let first = flows.iter().map(|flow| {
         let bytes = |window| u64::from(window) * u64::from(payload(flow));
         let cap = tcp(flow).and_then(|tcp| tcp.window).map(bytes).map(WindowCap::new);
         Lane { delay: if crossing.is_some() { flow.line_rtt } else { flow.rtt }.into(), cap }
     });
-    let (mut first, from) = (Vec::from_iter(first), &network.acks_from_receivers);
     let deliver = |packet: &[u8]| (&network.acks_to_senders).write_all(packet);
-    let Some(Crossing([to_router, from_router])) = crossing else {
-        return Ok(carry((from, 0), deliver, &mut first, done)?.late_fraction());
+    let first = Line {
+        from: network.acks_from_receivers.as_fd(),
+        skipped: 0,
+        lanes: first.collect(),
+        send: &deliver,
     };
-    let mut second = Vec::from_iter(
-        flows.iter().map(|flow| Lane { delay: (flow.rtt - flow.line_rtt).into(), cap: None }),
-    );
+    let Some(Crossing([to_router, from_router])) = crossing else {
+        return carry(&mut [first], done);
+    };
+    let lanes =
+        flows.iter().map(|flow| Lane { delay: (flow.rtt - flow.line_rtt).into(), cap: None });
+    let second = Line {
+        from: from_router.as_fd(),
+        skipped: ETHERNET_HEADER,
+        lanes: lanes.collect(),
+        send: &deliver,
+    };
     let send = |packet: &[u8]| match to_router
         .send(&[&ACK_MAC[..], &[2, 0, 0, 0, 0, 2, 8, 0], packet].concat())
     {
@@ -71,55 +81,59 @@ pub(super) fn run(
         Err(error) if error.raw_os_error() == Some(Errno::ENOBUFS as i32) => Ok(()),
         sent => sent.map(drop),
     };
-    std::thread::scope(|scope| {
-        let before = scope.spawn(|| carry((from, 0), send, &mut first, done));
-        let after = carry((from_router, ETHERNET_HEADER), deliver, &mut second, done)?;
-        Ok(super::session::join(before)?.late_fraction().max(after.late_fraction()))
-    })
+    carry(&mut [Line { send: &send, ..first }, second], done)
 }
 
-/// Gives `send` each packet that is read, less a header of `skipped` bytes, after its flow's delay.
-fn carry(
-    (mut from, skipped): (impl Read + AsFd, usize),
-    send: impl Fn(&[u8]) -> std::io::Result<()>,
-    lanes: &mut [Lane],
-    done: &AtomicBool,
-) -> Result<Punctuality> {
+/// Gives `send` each packet that is read, after its flow's delay.
+struct Line<'a> {
+    from: BorrowedFd<'a>,
+    /// The bytes before each packet.
+    skipped: usize,
+    lanes: Vec<Lane>,
+    send: &'a dyn Fn(&[u8]) -> std::io::Result<()>,
+}
+
+fn carry(lines: &mut [Line<'_>], done: &AtomicBool) -> Result<Punctuality> {
     let mut punctuality = Punctuality::default();
     // The serial number keeps packets that are due at the same instant in order.
-    let mut held = BinaryHeap::<Reverse<(Instant, u64, Vec<u8>)>>::new();
+    let mut held = BinaryHeap::<Reverse<(Instant, u64, usize, Vec<u8>)>>::new();
     let mut serial = 0;
     let mut buffer = [0; 2048];
     while !done.load(Ordering::Relaxed) {
         let mut wait = LONGEST_WAIT;
-        while let Some(Reverse((due, _, packet))) = held.peek() {
+        while let Some(Reverse((due, _, line, packet))) = held.peek() {
             let left = due.saturating_duration_since(Instant::now());
             if !left.is_zero() {
                 wait = wait.min(left);
                 break;
             }
             punctuality.note(due.elapsed());
-            send(packet)?;
+            (lines[*line].send)(packet)?;
             held.pop();
         }
 
-        let mut readable = [PollFd::new(from.as_fd(), PollFlags::POLLIN)];
+        let mut readable: Vec<_> =
+            lines.iter().map(|line| PollFd::new(line.from, PollFlags::POLLIN)).collect();
         match ppoll(&mut readable, Some(wait.into()), None) {
             Ok(0) | Err(Errno::EINTR) => continue,
             other => other?,
         };
-        for _ in 0..BURST {
-            let packet = match from.read(&mut buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                length => buffer.get_mut(skipped..length?).unwrap_or_default(),
-            };
-            let flow = source_port(packet).map(flow_index);
-            if let Some(Lane { delay, cap }) = flow.and_then(|flow| lanes.get_mut(flow)) {
-                if let Some(cap) = cap {
-                    cap.apply(&mut packet[IP_HEADER..]);
+        for (index, line) in
+            lines.iter_mut().enumerate().filter(|it| readable[it.0].any() == Some(true))
+        {
+            for _ in 0..BURST {
+                let packet = match nix::unistd::read(line.from, &mut buffer) {
+                    Err(Errno::EAGAIN) => break,
+                    length => buffer.get_mut(line.skipped..length?).unwrap_or_default(),
+                };
+                let flow = source_port(packet).map(flow_index);
+                if let Some(Lane { delay, cap }) = flow.and_then(|flow| line.lanes.get_mut(flow)) {
+                    if let Some(cap) = cap {
+                        cap.apply(&mut packet[IP_HEADER..]);
+                    }
+                    serial += 1;
+                    held.push(Reverse((Instant::now() + *delay, serial, index, packet.to_vec())));
                 }
-                serial += 1;
-                held.push(Reverse((Instant::now() + *delay, serial, packet.to_vec())));
             }
         }
     }
@@ -159,7 +173,8 @@ mod tests {
             scope.spawn(|| {
                 let (from, to) = (&network.acks_from_receivers, &network.acks_to_senders);
                 let send = |packet: &[u8]| { to }.write_all(packet);
-                carry((from, 0), send, &mut delays.map(|delay| Lane { delay, cap: None }), &done)
+                let lanes = delays.map(|delay| Lane { delay, cap: None }).into();
+                carry(&mut [Line { from: from.as_fd(), skipped: 0, lanes, send: &send }], &done)
                     .unwrap()
             });
             let arrivals = [(); 4].map(|()| {

@@ -65,7 +65,7 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-pub(super) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause))
 }
 
@@ -88,7 +88,7 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
         let hosts = session.run(experiment);
         drop(ending);
-        let acks_late = join(line).context("the delay line failed")?;
+        let acks_late = join(line).context("the delay line failed")?.late_fraction();
         let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
         join(l4s).context("the L4S sender failed")?;
         let (unseen, mut hosts) = (join(taps)?, hosts?);
