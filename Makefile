@@ -15,7 +15,7 @@ DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run isp dashboard contests test test-fresh test-routes test-vfio soak fuzz papers ns2 bench microbench lint released
+.PHONY: help build deb run isp dashboard contests test test-fresh test-routes test-circuits test-vfio soak fuzz papers ns2 bench microbench lint released
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -57,12 +57,16 @@ test-routes: ## Load 1,000,000 IPv4 and 200,000 IPv6 routes under traffic, and t
 	@scripts/setup.sh build lab
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture full_table
 
+test-circuits: build ## Start and reload 100,000 and 1,000,000 circuits under traffic, and time the dashboard's pages
+	@scripts/setup.sh build lab
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "FAIRWAY_BINARY=$(abspath $(FAIRWAY))"]' -- --include-ignored --nocapture --test-threads 1 subscribers::scale
+
 test-vfio: ## Pass traffic through emulated NICs on vfio-pci, in QEMU guests
 	@scripts/setup.sh build lab vfio debian13
 	@scripts/vfio-guest.sh target/vfio $(DEBIAN13)
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture --test-threads 1 vfio
 
-soak: $(if $(BINARY),,build) ## Overload, reloads and route churn for DURATION seconds; BINARY names another fairway
+soak: $(if $(BINARY),,build) ## Overload, reloads and churn of routes and circuits for DURATION seconds; BINARY names another fairway
 	@scripts/setup.sh build lab
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "SOAK_SECONDS=$(DURATION)", "SOAK_BINARY=$(abspath $(or $(BINARY),$(FAIRWAY)))"]' -- --ignored --nocapture soak
 

@@ -6,6 +6,8 @@ mod contests;
 mod input;
 #[path = "lab/measurement.rs"]
 mod measurement;
+#[path = "lab/subscribers.rs"]
+mod subscribers;
 
 use std::fmt::Debug;
 use std::fs;

@@ -152,6 +152,7 @@ fn place_circuits(
     let rates = monitor::port_rates(dataplane, &all.ports);
     let placement = Placement::new(dataplane.new_tree()?, roster, all.unknown, rates);
     dataplane.shape_circuits(&placement, &all.ports[0])?;
+    pages::trim_heap();
     Ok(Some(placement))
 }
 

@@ -1,4 +1,4 @@
-//! Large arrays that the packet path reads at random.
+//! Memory by the page: large arrays that the packet path reads at random, and prefetching.
 
 #![allow(unsafe_code)]
 
@@ -102,6 +102,15 @@ impl<T> Drop for Pages<T> {
             std::ptr::drop_in_place::<[T]>(&raw mut **self);
             libc::munmap(self.mapping.0, self.mapping.1);
         }
+    }
+}
+
+/// Gives Linux back the heap's free pages, which the C library would keep after a large job.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

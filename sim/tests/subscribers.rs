@@ -1,6 +1,6 @@
 //! Circuits and sites, against the sharing rule.
 
-use sim::{Changes, Outcome, PlanOutcome, Source};
+use sim::{Changes, Outcome, Source};
 
 const HEADER: &str = "Circuit ID,Parent Node,Download Min,Download Max,Upload Max,IPv4\n";
 
@@ -24,17 +24,6 @@ fn run(link: &str, network: &str, circuits: &[&str], flows: &[&str], seconds: [u
     let source = Source::new(folder.path().join("s.toml").to_str().unwrap(), text);
     let outcome =
         sim::run(&source.scenario(&Changes::default()).unwrap_or_else(|e| panic!("{e}")), |_| {});
-    for own in outcome.circuits.iter().take(8).chain(outcome.nodes.iter().take(3)) {
-        let PlanOutcome { id, due_bps, of_due, peak, delay_mean_ms, .. } = own;
-        println!("{id}: {of_due:.3?} of {due_bps:.0}, peak {peak:.3}, {delay_mean_ms:.1} ms");
-    }
-    for group in &outcome.groups {
-        let (name, share, delay) = (&group.name, group.of_max_min, group.delay);
-        println!(
-            "  {name}: {share:.3?}, loss {:.4}, {:.1} ms, p99 {:.1}",
-            group.loss, delay.delay_mean_ms, delay.delay_p99_ms
-        );
-    }
     for own in outcome.circuits.iter().chain(&outcome.nodes) {
         assert!(own.peak <= 1.05, "{own:?}");
     }

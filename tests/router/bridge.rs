@@ -16,7 +16,7 @@ fn sized(len: usize) -> Vec<u8> {
     Datagram { len, ..datagram("198.18.0.1:1", "198.18.1.1:2") }.frame()
 }
 
-fn behind(headers: &[u8], frame: &[u8]) -> Vec<u8> {
+pub fn behind(headers: &[u8], frame: &[u8]) -> Vec<u8> {
     [&frame[..12], headers, &frame[12..]].concat()
 }
 

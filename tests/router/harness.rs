@@ -77,6 +77,8 @@ pub struct Replay {
     /// What each port sent.
     pub sent: Vec<Vec<Vec<u8>>>,
     pub stats: Value,
+    /// Null without any.
+    pub subscribers: Value,
 }
 
 impl Replay {
@@ -109,6 +111,9 @@ pub fn replay(config: &str, frames: &[Vec<u8>]) -> Replay {
     let stats = wait_for(&router, |stats| {
         total(stats, "/rx_packets") == frames.len() as u64 && total(stats, "/queue/packets") == 0
     });
+    let subscribers =
+        stats["subscribers"].is_object().then(|| router.subscribers().unwrap()).into();
     stop(router);
-    Replay { sent: (0..ports).map(|port| pcap::read(&output(port)).unwrap()).collect(), stats }
+    let sent = (0..ports).map(|port| pcap::read(&output(port)).unwrap()).collect();
+    Replay { sent, stats, subscribers }
 }

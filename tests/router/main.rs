@@ -2,6 +2,7 @@
 
 mod bench;
 mod bridge;
+mod dashboard;
 mod devices;
 mod disciplines;
 mod generators;
@@ -13,6 +14,7 @@ mod propagation;
 mod routing;
 mod smoke;
 mod start_up;
+mod subscribers;
 mod survival;
 mod tunnels;
 mod vfio;

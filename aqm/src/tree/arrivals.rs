@@ -27,8 +27,8 @@ const NEWCOMERS_WAIT: f32 = 100e6;
 const MIN_BACKLOG: u32 = 16;
 /// Past this backlog a circuit takes only light packets, and past twice this none.
 const MAX_BACKLOG: f32 = 1e9;
-/// Once half the buffers are in use, the longest wait halves this many times as the rest fill.
-/// So slow circuits, which hold a buffer longest, are the first to go without.
+/// Once half the buffers are in use, the longest that a packet may wait and be paid for halves
+/// this many times as the rest fill. So slow circuits, which hold on longest, go without first.
 const SQUEEZE: f32 = 8.0;
 
 enum Fate<H> {
@@ -44,7 +44,7 @@ fn try_pass(leases: &mut Leases, circuit: &Circuit, route: Route<'_>, wire: u16)
         && circuit.clock() <= route.now + IDLE_BURST
         && leases.try_pass(Route { site: circuit.site(), ..route }, wire);
     if passes {
-        circuit.charge(wire, route.now);
+        circuit.charge(wire, route.now, route.tree.is_shared());
     }
     passes
 }
@@ -71,16 +71,13 @@ impl<H> TreeShaper<H> {
     ) {
         let tree = &*self.tree;
         self.leases.review(tree);
-        burst.charge(link);
         let route = Route { tree, site: Tree::ROOT, direction, now: now.0 };
         // No packet may pass one of its circuit that has been put off.
         let (mut put_off, mut filter) = (0_u64, [0_u64; 16]);
         for lane in lanes(chosen) {
-            let at = index(circuits[lane], direction);
+            let (at, wire) = (index(circuits[lane], direction), link.charge(burst.lens[lane]));
             let (word, bit) = (&mut filter[at / 64 % 16], 1 << (at % 64));
-            if *word & bit != 0
-                || !try_pass(&mut self.leases, &tree.circuits[at], route, burst.wires[lane])
-            {
+            if *word & bit != 0 || !try_pass(&mut self.leases, &tree.circuits[at], route, wire) {
                 (*word, put_off) = (*word | bit, put_off | 1 << lane);
                 pages::prefetch_far(&self.part_of[at]);
                 pages::prefetch_far(tree.site(tree.circuits[at].site(), direction));
@@ -101,17 +98,18 @@ impl<H> TreeShaper<H> {
             let (flow, len, class) = (burst.flows[lane], burst.lens[lane], burst.classes[lane]);
             if put_off >> lane & 1 == 1 {
                 let packet = Packet::of_class(handle, flow, len, class);
-                let packet = Packet { wire: burst.wires[lane], arrived: tick(now), ..packet };
+                let wire = link.charge(len);
+                let packet = Packet { wire, arrived: tick(now), ..packet };
                 let held = Held { packet, onward, is_marked_here: false, circuit: circuits[lane] };
                 handle = match self.admit(held, direction, link, now) {
                     Fate::Passes(handle) => handle,
                     Fate::Waits => {
-                        taken(burst.wires[lane], None);
+                        taken(wire, None);
                         continue;
                     }
                     Fate::Dropped(held, reason) => {
                         self.tree.circuits[index(held.circuit, direction)].count_drop();
-                        taken(burst.wires[lane], Some((held, reason)));
+                        taken(wire, Some((held, reason)));
                         continue;
                     }
                 };
@@ -141,9 +139,12 @@ impl<H> TreeShaper<H> {
         self.free_part = part.circuit;
         *part = Part::new(at as u32, circuit, self.latest_tag, now.0);
         (self.part_of[at], self.parts_in_use) = (id + 1, self.parts_in_use + 1);
-        let due = circuit.clock().saturating_sub(TOLERANCE);
         let fate = self.enter(id, held, direction, link, now);
-        self.wheel.insert(id, if matches!(fate, Fate::Waits) { due } else { 0 }, now.0);
+        let next = match fate {
+            Fate::Waits => Some(self.tree.circuits[at].clock().saturating_sub(TOLERANCE)),
+            _ => self.parts[id as usize].lingers_until(now.0),
+        };
+        self.schedule(id, next, now);
         fate
     }
 
@@ -185,7 +186,7 @@ impl<H> TreeShaper<H> {
             && leases.free_at(route, wire, overdraft) <= now.0
         {
             part.credit -= f32::from(wire);
-            circuit.charge(wire, now.0);
+            circuit.charge(wire, now.0, tree.is_shared());
             leases.book(route, wire.into(), None);
             leases.charge(route, wire);
             match known {
@@ -201,9 +202,10 @@ impl<H> TreeShaper<H> {
         let backlog = if part.packets < MIN_BACKLOG { 0.0 } else { part.bytes as f32 / part.rate };
         let (free, used) = (capacity - heaps.len(), heaps.len().max(self.parts_in_use));
         let is_squeezed = 2 * used > capacity && {
-            let first = part.solvent_at(now.0).max(circuit.clock()).saturating_sub(now.0);
+            let turn = leases.turn_at(route, wire.into());
+            let first = part.solvent_at(now.0).max(circuit.clock()).max(turn) - now.0;
             let halvings = SQUEEZE * (2.0 * used as f32 / capacity as f32 - 1.0);
-            first as f32 + own_wait > MAX_BACKLOG / halvings.exp2()
+            first as f32 + own_wait + f32::from(wire) / part.rate > MAX_BACKLOG / halvings.exp2()
         };
         let refusal = match &known {
             Some(known) if known.is_full(own_wait) && known.is_policed() => {

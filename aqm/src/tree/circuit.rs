@@ -82,6 +82,16 @@ impl AddAssign for Usage {
     }
 }
 
+/// A worker that is alone is spared the locked instruction.
+#[inline(always)]
+fn add(counter: &AtomicU64, more: u64, is_shared: bool) {
+    if is_shared {
+        counter.fetch_add(more, Relaxed);
+    } else {
+        counter.store(counter.load(Relaxed).wrapping_add(more), Relaxed);
+    }
+}
+
 impl Circuit {
     pub(super) fn set(&self, site: u32, plan: Plan) {
         let max = per_nano(plan.max);
@@ -131,7 +141,7 @@ impl Circuit {
 
     /// Counts a packet that leaves.
     #[inline(always)]
-    pub(super) fn charge(&self, wire: u16, now: u64) {
+    pub(super) fn charge(&self, wire: u16, now: u64, is_shared: bool) {
         let cost = self.cost(wire.into());
         // A plain store can lose another worker's charge, but only while the circuit is under its
         // rate. That spares the usual packet a locked instruction.
@@ -140,12 +150,12 @@ impl Circuit {
         } else {
             self.clock.fetch_add(cost, Relaxed);
         }
-        self.sent.fetch_add(1 << BYTE_BITS | u64::from(wire), Relaxed);
+        add(&self.sent, 1 << BYTE_BITS | u64::from(wire), is_shared);
     }
 
     #[inline]
-    pub(super) fn count_wait(&self, micros: u64) {
-        self.waited_us.fetch_add(micros, Relaxed);
+    pub(super) fn count_wait(&self, micros: u64, is_shared: bool) {
+        add(&self.waited_us, micros, is_shared);
     }
 
     #[inline]

@@ -52,7 +52,7 @@ impl<H> TreeShaper<H> {
             let circuit = &self.tree.circuits[part.circuit as usize];
             if let Some((held, ..)) = pop(part, circuit, (&mut self.heaps, &mut self.records), now)
             {
-                circuit.charge(held.packet.wire, now.0);
+                circuit.charge(held.packet.wire, now.0, self.tree.is_shared());
                 leave(held, None);
                 most -= 1;
             }
@@ -78,10 +78,8 @@ impl<H> TreeShaper<H> {
                 }
             }
             for &id in &due {
-                match self.serve(id, now, &mut most, &mut leave) {
-                    Some(time) => self.wheel.insert(id, time, now.0),
-                    None => self.close(id),
-                }
+                let next = self.serve(id, now, &mut most, &mut leave);
+                self.schedule(id, next, now);
             }
             if self.wheel.next().is_none_or(|next| next > now.0) || most < due.len() {
                 break;
@@ -109,9 +107,8 @@ impl<H> TreeShaper<H> {
         }
         let rate = part.update(circuit, site, now.0);
         loop {
-            // An empty part stays until it has paid for its last packet.
             if part.packets == 0 {
-                return (part.credit < 0.0).then(|| part.solvent_at(now.0));
+                return part.lingers_until(now.0);
             }
             let solvent = if part.booked > 0 { now.0 } else { part.solvent_at(now.0) };
             let due = circuit.clock().saturating_sub(TOLERANCE).max(solvent);
@@ -158,14 +155,19 @@ impl<H> TreeShaper<H> {
                 circuit.count_mark();
             }
             part.booked -= i32::from(wire);
-            circuit.charge(wire, now.0);
-            circuit.count_wait(waited.0 / 1000);
+            circuit.charge(wire, now.0, tree.is_shared());
+            circuit.count_wait(waited.0 / 1000, tree.is_shared());
             leases.charge(route, wire);
             leave(held, None);
         }
     }
 
-    fn close(&mut self, id: u32) {
+    /// Puts a part in the wheel until it is `next` due, or else closes it.
+    #[inline]
+    pub(super) fn schedule(&mut self, id: u32, next: Option<u64>, now: Nanos) {
+        if let Some(time) = next {
+            return self.wheel.insert(id, time, now.0);
+        }
         let part = &mut self.parts[id as usize];
         part.close(&self.tree.circuits[part.circuit as usize]);
         self.part_of[part.circuit as usize] = 0;

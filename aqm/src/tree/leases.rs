@@ -91,13 +91,19 @@ impl Leases {
     /// When every site's line will be short enough to book `bytes` on.
     #[inline]
     pub(super) fn open_at(&mut self, route: Route<'_>, bytes: i32) -> u64 {
+        self.turn_at(route, bytes).saturating_sub(MAX_LINE)
+    }
+
+    /// When a turn of `bytes` would start.
+    #[inline]
+    pub(super) fn turn_at(&mut self, route: Route<'_>, bytes: i32) -> u64 {
         let mut end = 0;
         self.each(route, |site, lease| {
             if lease.line < bytes {
                 end = end.max(route.tree.site(site, route.direction).line());
             }
         });
-        end.saturating_sub(MAX_LINE)
+        end
     }
 
     /// Books a turn at every site, for a circuit that sends a frame every `gap`. Returns when the

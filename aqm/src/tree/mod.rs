@@ -165,6 +165,11 @@ impl Tree {
     }
 
     #[inline(always)]
+    fn is_shared(&self) -> bool {
+        self.workers > 1
+    }
+
+    #[inline(always)]
     fn site(&self, site: u32, direction: Direction) -> &Site {
         &self.sites[site as usize][direction as usize]
     }

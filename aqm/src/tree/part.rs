@@ -131,6 +131,12 @@ impl Part {
         rate
     }
 
+    /// An empty part stays until it has paid for its last packet.
+    #[inline]
+    pub(super) fn lingers_until(&self, now: u64) -> Option<u64> {
+        (self.credit < 0.0).then(|| self.solvent_at(now))
+    }
+
     /// When it will be out of debt, as of its last update.
     #[inline]
     pub(super) fn solvent_at(&self, now: u64) -> u64 {

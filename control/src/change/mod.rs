@@ -66,6 +66,7 @@ impl Changer {
     /// Makes the router what its file now says, and logs the outcome.
     pub(crate) fn reload(&self) -> Result<Verdict, Error> {
         let outcome = self.follow_file();
+        pages::trim_heap();
         match &outcome {
             Ok(Ok(Applied { changes, warnings })) => {
                 let changes = if changes.is_empty() { "no change" } else { &changes.join("; ") };

@@ -80,9 +80,11 @@ struct Half {
     departed: Progress,
     /// The ends of some segments that have left, and when they did.
     timed: ArrayVec<(u32, u32), 4>,
-    /// The timestamp of a bare ACK that has left, when it did, and whether data has come since.
+    /// The timestamp of a bare ACK that has left, when it did, and whether its peer is sending.
     timed_ack: Option<(u32, u32, bool)>,
     last_timestamp: u32,
+    /// Whether its last segment with data had more behind it.
+    has_more: bool,
 }
 
 #[derive(Clone, Default)]
@@ -101,6 +103,9 @@ impl Connection {
         let (now, has_data) = (micros(time), tcp.payload > 0);
         let passage =
             has_data.then(|| self.0[half].arrived.note(tcp.sequence, tcp.payload.into(), now));
+        if has_data {
+            self.0[half].has_more = !tcp.is_push;
+        }
         let other = &mut self.0[1 - half];
         let mut sent = None;
         if let Some(ack) = tcp.acknowledged {
@@ -111,8 +116,9 @@ impl Connection {
         if let (Some((stamp, then, is_sending)), Some([_, echo])) =
             (other.timed_ack, tcp.timestamps)
         {
-            // A sender that had nothing to send would add its own pause.
-            sent = sent.or((echo == stamp && is_sending && has_data).then_some(then));
+            // A sender that had nothing to send would add its own pause, and so would a timeout.
+            let is_prompt = is_sending && passage == Some(Passage::First);
+            sent = sent.or((echo == stamp && is_prompt).then_some(then));
             other.timed_ack =
                 is_before(echo, stamp).then_some((stamp, then, is_sending || has_data));
         }
@@ -134,6 +140,7 @@ impl Connection {
         time: Nanos,
         is_chosen: bool,
     ) -> Finding {
+        let is_peer_sending = self.0[1 - half].has_more;
         let (own, now, has_data) = (&mut self.0[half], micros(time), tcp.payload > 0);
         let len = u32::from(tcp.payload) + u32::from(tcp.is_syn);
         let is_old = own.departed.next.is_some_and(|next| is_before(tcp.sequence, next));
@@ -148,7 +155,7 @@ impl Connection {
             && std::mem::replace(&mut own.last_timestamp, stamp) != stamp
             && len == 0
         {
-            own.timed_ack = own.timed_ack.or(Some((stamp, now, false)));
+            own.timed_ack = own.timed_ack.or(Some((stamp, now, is_peer_sending)));
         }
         Finding { has_data, was_lost_there: passage == Some(Passage::Again), ..Finding::default() }
     }
@@ -194,8 +201,13 @@ mod tests {
         assert_eq!(pass(0, segment(0, 1000, 0, [1, 0]), 0, 30), None);
         assert_eq!(pass(1, segment(0, 0, 1, [7, 1]), 40, 45), Some(10_000));
         assert_eq!(pass(0, segment(1, 1000, 0, [2, 0]), 50, 60), None);
-        assert_eq!(pass(0, segment(2, 1000, 0, [3, 7]), 125, 130), Some(80_000));
+        let mut last = segment(2, 1000, 0, [3, 7]);
+        last.is_push = true;
+        assert_eq!(pass(0, last, 125, 130), Some(80_000));
         assert_eq!(pass(1, segment(0, 0, 3, [8, 3]), 140, 140), Some(10_000));
         assert_eq!(pass(0, segment(3, 1000, 0, [4, 8]), 3000, 3000), None);
+        // A window of one segment, with more to send.
+        pass(1, segment(0, 0, 4, [9, 4]), 3010, 3010);
+        assert_eq!(pass(0, segment(4, 1000, 0, [5, 9]), 3090, 3090), Some(80_000));
     }
 }

@@ -6,6 +6,7 @@ use super::{bytes_at, ethernet, field};
 
 const HEADER_LEN: usize = 20;
 const SYN: u8 = 0x02;
+const PSH: u8 = 0x08;
 const ACK: u8 = 0x10;
 const NO_OPERATION: u8 = 1;
 const TIMESTAMPS: u8 = 8;
@@ -32,6 +33,8 @@ pub struct Tcp {
     pub payload: u16,
     /// Whether it opens a connection.
     pub is_syn: bool,
+    /// Whether it may be the last of what its sender had to send.
+    pub is_push: bool,
     /// The next byte that its sender expects.
     pub acknowledged: Option<u32>,
     /// Its sender's clock, and the other end's as it last saw that (RFC 7323).
@@ -68,6 +71,7 @@ impl Tcp {
             sequence: u32::from_be_bytes(field(header, 4)),
             payload: (bytes.len() - len) as u16,
             is_syn: flags & SYN != 0,
+            is_push: flags & PSH != 0,
             acknowledged: (flags & ACK != 0).then(|| u32::from_be_bytes(field(header, 8))),
         })
     }
@@ -98,7 +102,7 @@ mod tests {
         let header = [0, 80, 1, 0, 0, 0, 0, 7, 0, 0, 0, 9, 0x90, ACK, 0, 0, 0, 0, 0, 0];
         let options = [2, 4, 5, 180, 1, 1, 8, 10, 0, 0, 0, 3, 0, 0, 0, 4];
         let (acknowledged, timestamps) = (Some(9), Some([3, 4]));
-        let expected = Tcp { sequence: 7, payload: 5, is_syn: false, acknowledged, timestamps };
+        let expected = Tcp { sequence: 7, payload: 5, acknowledged, timestamps, ..Tcp::default() };
         for sample in [Sample::v4(), Sample::v6()] {
             for wrap in [samples::plain, samples::in_two_tags, samples::in_pppoe, samples::in_mpls]
             {

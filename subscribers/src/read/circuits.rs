@@ -81,6 +81,10 @@ pub(super) fn parse(
         });
         let id = header.cell(&cells, Column::Id);
         match outcome {
+            Ok((_, device)) if device.addresses.is_empty() && plain(id).ends_with("total") => {
+                let cause = "this looks like a spreadsheet's totals, and is no circuit";
+                table.problems.push(Problem::new(cause, "remove the row").at(line));
+            }
             Ok((header, device)) => table.add(header, &cells, device, line),
             // Files that were joined have the header again.
             Err(_) if plain(id) == plain(Column::Id.title()) => {}

@@ -5,5 +5,5 @@ mod fuzz;
 mod reload;
 mod restart;
 mod soak;
-mod star;
-mod stream;
+pub mod star;
+pub mod stream;

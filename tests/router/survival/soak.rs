@@ -1,4 +1,5 @@
-//! `make soak`: overload of a split port with reloads, route churn and a link that goes down.
+//! `make soak`: overload of a split port with reloads, churn of routes and subscribers, and a link
+//! that goes down.
 
 use std::path::PathBuf;
 use std::thread::sleep;
@@ -10,9 +11,11 @@ use super::faults::set_peer_link;
 use super::star::{SIDE, Star, WAN, split_config};
 use crate::harness::{FAIRWAY, memory_kb, stop, total, wait_for};
 use crate::linux::site::ip;
+use crate::subscribers::Isp;
 
 const ROUND: Duration = Duration::from_millis(500);
 const ROUTES: usize = 200;
+const CIRCUITS: usize = 400;
 /// What the allocator's own ebb and flow may add. In ten minutes, a leak of 2 kB a round passes it.
 const MAX_GROWTH_KB: u64 = 1024;
 
@@ -28,8 +31,27 @@ fn median<T: Ord + Copy>(values: impl Iterator<Item = T>) -> T {
     values[values.len() / 2]
 }
 
-/// A reload that changes the queue and replaces routes, a `set`, and a route through Linux.
-fn churn(star: &Star, round: usize) {
+/// Half the circuits are new, and so is a site. The flooded host's circuit moves, is replaced,
+/// and at times is missing. Its plan is now above the port's rate and now below.
+fn write_subscribers(isp: &Isp, round: usize) {
+    let site = |number: usize| format!("\"site {number}\": {{ \"downloadBandwidthMbps\": 3 }}");
+    isp.write("network.json", &format!("{{ {}, {} }}", site(round), site(round + 1)));
+    let row = |id: usize| {
+        format!("{id},,site {},198.19.{}.{},,5,5\n", round + id % 2, id / 256 % 256, id % 256)
+    };
+    let mut rows: String = (round * CIRCUITS / 2..).take(CIRCUITS).map(row).collect();
+    if !round.is_multiple_of(7) {
+        rows += &format!("home {},,site {round},198.18.2.1,,{},5\n", round / 5, 1 + round % 4);
+    }
+    isp.write_rows(&rows);
+}
+
+fn router_file(isp: &Isp, rest: &str) -> String {
+    isp.table("ports = 'wan'") + "dashboard.listen = 9782\n" + &split_config(rest)
+}
+
+/// A reload that changes the queue and replaces routes and circuits, a `set`, and a route through Linux.
+fn churn(star: &Star, isp: &Isp, round: usize) {
     let discipline = DisciplineName::ALL[round % DisciplineName::ALL.len()];
     let flow = ["5-tuple", "hosts", "5-tuple"][round % 3];
     let mut rest =
@@ -38,7 +60,8 @@ fn churn(star: &Star, round: usize) {
         let (subnet, host, gateway) = (route % 251, route / 251 % 256, 1 + route % 7);
         rest += &format!("[[route]]\nto = '198.19.{subnet}.{host}'\nvia = '198.18.1.{gateway}'\n");
     }
-    star.write(&split_config(&rest));
+    star.write(&router_file(isp, &rest));
+    write_subscribers(isp, round);
     star.order("reload");
     star.order(&format!("set wan rate={}k", 1500 + round % 1000));
     let (twins, subnet) = (star.router.twins("fairway").unwrap(), round / 2 % 0xffff);
@@ -53,7 +76,9 @@ fn soak() {
     assert!(seconds >= 30, "a soak needs 30 seconds or more");
     let length = Duration::from_secs(seconds);
     let executable = std::env::var_os("SOAK_BINARY").map_or(FAIRWAY.into(), PathBuf::from);
-    let star = Star::of(&executable, &split_config("rate = '2Mbit'"));
+    let isp = Isp::new("");
+    write_subscribers(&isp, 0);
+    let star = Star::of(&executable, &router_file(&isp, "rate = '2Mbit'"));
     let (flood, bystander) = (star.stream(WAN), star.stream(SIDE));
     let (start, outage) = (Instant::now(), length / 2..length * 6 / 10);
     let (mut footprints, mut is_up, mut beside, mut late) = (Vec::new(), true, 0, 0);
@@ -61,7 +86,7 @@ fn soak() {
         let next = Instant::now() + ROUND;
         flood.during(10, || {
             bystander.send(10);
-            churn(&star, footprints.len());
+            churn(&star, &isp, footprints.len());
             if is_up == outage.contains(&start.elapsed()) {
                 is_up = !is_up;
                 set_peer_link(&star, is_up);
@@ -86,7 +111,11 @@ fn soak() {
         [&footprints[rounds / 4..rounds / 2], &footprints[rounds * 3 / 4..]].map(|quarter| {
             (median(quarter.iter().map(|it| it.0)), median(quarter.iter().map(|it| it.1)))
         });
-    println!("{seconds} s, {rounds} reloads that each replaced {} routes", ROUTES / 2);
+    println!(
+        "{seconds} s, {rounds} reloads that each replaced {} routes and {} circuits",
+        ROUTES / 2,
+        CIRCUITS / 2
+    );
     println!("the link was down for {:?}; another port carried all {beside} packets", length / 10);
     println!("memory: {} kB in the second quarter, {} kB in the last", early.0, last.0);
     println!("open files: {} and {}", early.1, last.1);

@@ -33,6 +33,20 @@ fn tool(name: &str) -> Command {
     if unpacked.exists() { Command::new(unpacked) } else { Command::new(name) }
 }
 
+pub fn assert_is_sound_and_documented(page: &str) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, page).unwrap();
+    printed(tool("promtool").args(["check", "metrics"]).stdin(File::open(&file).unwrap()));
+
+    for family in page.lines().filter_map(|line| line.strip_prefix("# TYPE fairway_")) {
+        let name = family.split(' ').next().unwrap();
+        // A circuit's are a site's, under another name.
+        let name =
+            if name == "circuit_info" { name.into() } else { name.replace("circuit_", "site_") };
+        assert!(MANUAL.contains(&format!("`{name}`")), "the manual lacks {name}");
+    }
+}
+
 fn serving(namespace: &Namespace) -> anyhow::Result<Router> {
     let config = flood("rate = '10Mbit'\nlimit = '20ms'\ndiscipline = 'may'");
     let config = config.replace("'out'", &format!("'{AWKWARD_NAME}'"));
@@ -45,14 +59,7 @@ fn promtool_passes_the_page_and_the_manual_and_the_dashboard_agree_with_it() {
     let router = serving(&namespace).unwrap();
     wait_for(&router, |stats| total(stats, "/tx_packets") > 100);
     let page = get(&namespace, ADDRESS, "/metrics").unwrap();
-    let file = tempfile::NamedTempFile::new().unwrap();
-    fs::write(&file, &page).unwrap();
-    printed(tool("promtool").args(["check", "metrics"]).stdin(File::open(&file).unwrap()));
-
-    for family in page.lines().filter_map(|line| line.strip_prefix("# TYPE fairway_")) {
-        let name = family.split(' ').next().unwrap();
-        assert!(MANUAL.contains(&format!("`{name}`")), "the manual lacks {name}");
-    }
+    assert_is_sound_and_documented(&page);
     let words = DASHBOARD.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
     let plotted: Vec<_> = words.filter(|word| word.starts_with("fairway_")).collect();
     assert!(plotted.len() > 12);

@@ -2,10 +2,10 @@
 
 mod capture;
 mod clients;
-mod metrics;
+pub mod metrics;
 mod package;
 mod systemd;
-mod top;
+pub mod top;
 
 use std::path::Path;
 use std::process::Command;
@@ -27,7 +27,7 @@ fn printed(command: &mut Command) -> String {
     out.into_owned()
 }
 
-fn eventually<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
+pub fn eventually<T>(what: &str, mut found: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + Duration::from_secs(60);
     loop {
         if let Some(found) = found() {

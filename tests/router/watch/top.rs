@@ -1,7 +1,8 @@
-use std::path::PathBuf;
 use std::process::Command;
 
 use control::Client;
+use perf::rig::Router;
+use tempfile::TempDir;
 
 use super::{eventually, printed, two_floods};
 use crate::harness::{FAIRWAY, start, stop, wait_for};
@@ -27,16 +28,35 @@ fn flows_are_weighed_from_samples_and_only_while_somebody_asks() {
 }
 
 /// A terminal: a tmux server of the test's own.
-struct Tmux(PathBuf);
+pub struct Tmux(TempDir);
 
 impl Tmux {
+    /// Runs `fairway top`, and then says whether that gave the terminal back.
+    pub fn top(router: &Router) -> Self {
+        let script = format!(
+            "modes=$(stty -g); echo before; '{FAIRWAY}' top --interval 100ms --socket {} && \
+             [ \"$(stty -g)\" = \"$modes\" ] && echo restored; sleep 60",
+            router.socket().display()
+        );
+        let tmux = Self(tempfile::tempdir().unwrap());
+        printed(
+            tmux.command(&["new-session", "-d", "-x", "100", "-y", "30"])
+                .args(["sh", "-c", &script]),
+        );
+        tmux
+    }
+
+    pub fn press(&self, key: &str) {
+        printed(&mut self.command(&["send-keys", key]));
+    }
+
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("tmux");
-        command.args(["-f", "/dev/null", "-S"]).arg(&self.0).args(arguments);
+        command.args(["-f", "/dev/null", "-S"]).arg(self.0.path().join("tmux")).args(arguments);
         command
     }
 
-    fn wait_for(&self, text: &str) {
+    pub fn wait_for(&self, text: &str) {
         let screen = || printed(&mut self.command(&["capture-pane", "-p"]));
         eventually(text, || screen().contains(text).then_some(()));
     }
@@ -51,27 +71,11 @@ impl Drop for Tmux {
 #[test]
 fn top_outlives_the_router_and_gives_the_terminal_back() {
     let directory = tempfile::tempdir().unwrap();
-    let (router, tmux) =
-        (start(&two_floods(directory.path())), Tmux(directory.path().join("tmux")));
-    let script = format!(
-        "modes=$(stty -g); echo before; '{FAIRWAY}' top --interval 100ms --socket {} && \
-         [ \"$(stty -g)\" = \"$modes\" ] && echo restored; sleep 60",
-        router.socket().display()
-    );
-    printed(&mut tmux.command(&[
-        "new-session",
-        "-d",
-        "-x",
-        "100",
-        "-y",
-        "30",
-        "sh",
-        "-c",
-        &script,
-    ]));
+    let router = start(&two_floods(directory.path()));
+    let tmux = Tmux::top(&router);
     tmux.wait_for("udp 198.18.0.1:1111 > 198.18.1.1:9");
     stop(router);
     tmux.wait_for("waiting: no router is running");
-    printed(&mut tmux.command(&["send-keys", "q"]));
+    tmux.press("q");
     tmux.wait_for("before\nrestored");
 }

@@ -3,7 +3,7 @@
 import { chart } from "./chart.js";
 import { element } from "./dom.js";
 import { bar, card, circuitTable, figures, fill, heading, link, note, pill, rateTile, siteTable, table, tile, tree } from "./parts.js";
-import { bytes, count, counted, delay, percent, rate, span } from "./units.js";
+import { address, bytes, count, counted, delay, percent, rate, span } from "./units.js";
 
 /** @import { Circuit, Entry, Found, Overview, Port, Row, Series, Site, Unknown, Warnings } from "./api.d.ts" */
 /** @import { Chart, View } from "./chart.js" */
@@ -17,6 +17,7 @@ import { bytes, count, counted, delay, percent, rate, span } from "./units.js";
  * @property {(answer: any, view: View) => Child[]} draw
  */
 
+const ADDRESSES_SHOWN = 4;
 const UP_TO_AN_HOUR = [120, 900, 3600];
 const UP_TO_MINUTES = [120, 300];
 /** @type {Record<number, string>} */
@@ -103,7 +104,9 @@ function site(answer, view) {
  * @param {View} view
  */
 function circuit({ circuit: own, path, history, flows }, view) {
-  const addresses = own.addresses?.map((address) => address.replace(/\/(32|128)$/, "")).join(", ") || "no address";
+  const all = own.addresses ?? [];
+  const more = all.length > ADDRESSES_SHOWN ? ` and ${count(all.length - ADDRESSES_SHOWN)} more` : "";
+  const addresses = all.slice(0, ADDRESSES_SHOWN).map(address).join(", ") + more || "no address";
   /** @param {string} end */
   const host = (end) => end.replace(/:0$/, "");
   return [
@@ -118,7 +121,7 @@ function circuit({ circuit: own, path, history, flows }, view) {
         ["Customer", "text.minor", (flow) => host(flow.direction === "down" ? flow.destination : flow.source)],
         ["Kind", "number", (flow) => `${PROTOCOLS[flow.protocol] ?? `IP ${flow.protocol}`} ${flow.direction}`],
         ["Rate", "number", (flow) => rate(flow.bps)],
-      ], own.down.bps + own.up.bps > 0 ? "None has been sampled yet." : "It has no traffic.")),
+      ], own.down.bps + own.up.bps > 0 ? "Sampling its flows. One of over 50,000 packets a second shows few or none." : "It has no traffic.")),
       card("Path up the tree", table([own, ...path.toReversed()], [
         ["Through", "text", (member) => (member === own ? "Its own plan" : link(member))],
         ["Download", "", (member) => fill(member.down)],

@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { element } from "./dom.js";
-import { count, delay, percent, rate, span } from "./units.js";
+import { address, count, delay, percent, rate, span } from "./units.js";
 
 /** @import { Cause, Entry, Row, Series, Traffic } from "./api.d.ts" */
 /** @import { Chart, View } from "./chart.js" */
@@ -111,7 +111,7 @@ export function circuitTable(circuits, whenEmpty, isWide) {
     ["Upload", "minor", (own) => fill(own.up)],
     ["ID", "minor", (own) => own.id],
     ["Site", "text.minor", (own) => own.parent],
-    ["Address", "minor", (own) => own.addresses?.[0]?.replace(/\/(32|128)$/, "")],
+    ["Address", "minor", (own) => address(own.addresses?.[0] ?? "")],
   ];
   return table(circuits, [
     ["Circuit", "text", link],

@@ -40,3 +40,9 @@ export function span(seconds) {
   if (seconds < 3600) return `${Math.round(seconds / 6) / 10} min`;
   return seconds < 172_800 ? `${Math.round(seconds / 360) / 10} h` : `${Math.floor(seconds / 86_400)} days`;
 }
+
+/**
+ * A prefix, without its length if it is one host.
+ * @param {string} prefix
+ */
+export const address = (prefix) => prefix.replace(prefix.includes(":") ? /\/128$/ : /\/32$/, "");

@@ -1,0 +1,50 @@
+//! Real TCP through circuits, and what the router makes of it.
+
+use serde_json::Value;
+
+use super::{assert_within, measured, number};
+
+const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/scenarios/lab");
+
+/// The place of a circuit in the lab's list, and in the router's.
+fn place(outcome: &Value, id: &str) -> usize {
+    outcome["circuits"].as_array().unwrap().iter().position(|own| own["id"] == id).unwrap()
+}
+
+#[test]
+fn a_small_isp_is_shared_by_plan_and_each_circuits_trouble_is_named() {
+    let outcome = measured(&format!("{SCENARIOS}/isp.toml --set duration=20s"));
+    for id in ["101", "102", "103", "104", "201"] {
+        assert_within(&outcome, &format!("/circuits/{}/of_due", place(&outcome, id)), 0.9..1.1);
+    }
+    assert_within(
+        &outcome,
+        "/ping_loaded/median_ms",
+        ..number(&outcome["ping_idle"]["median_ms"]) + 2.0,
+    );
+    for (id, cause) in [("201", "plan"), ("101", "site"), ("301", "line"), ("302", "idle")] {
+        let own = &outcome["router"]["circuits"][place(&outcome, id)];
+        assert_eq!(own["limit"]["cause"], cause, "{own:#}");
+    }
+}
+
+#[test]
+fn round_trips_and_retransmissions_are_measured_on_either_side() {
+    let outcome = measured(&format!("{SCENARIOS}/sides.toml"));
+    let mut retransmits = 0.0;
+    for (id, line, internet, is_lossy) in
+        [("5M", 40, 60, false), ("20M", 10, 200, true), ("50M", 200, 10, true)]
+    {
+        let tcp = &outcome["router"]["circuits"][place(&outcome, id)]["tcp"];
+        for (side, millis) in [("line", line), ("internet", internet)] {
+            // A busy machine only adds to a delay.
+            let micros = f64::from(millis) * 1e3;
+            assert_within(tcp, &format!("/{side}/rtt_us"), 0.9 * micros..1.1 * micros + 3e3);
+        }
+        let lost = ["line", "internet"].map(|side| number(&tcp[side]["retransmits"]));
+        let is_most = lost.map(|lost| lost > number(&tcp["retransmits"]) / 2.0);
+        assert_eq!(is_most, [is_lossy, false], "{tcp}");
+        retransmits += number(&tcp["retransmits"]);
+    }
+    assert_within(&outcome, "/retransmits", retransmits / 1.2..retransmits / 0.8);
+}
