@@ -69,21 +69,7 @@ impl<H> TreeShaper<H> {
         now: Nanos,
         mut taken: impl FnMut(u16, Option<(Held<H>, DropReason)>),
     ) {
-        let tree = &*self.tree;
-        self.leases.review(tree);
-        let route = Route { tree, site: Tree::ROOT, direction, now: now.0 };
-        // No packet may pass one of its circuit that has been put off.
-        let (mut put_off, mut filter) = (0_u64, [0_u64; 16]);
-        for lane in lanes(chosen) {
-            let (at, wire) = (index(circuits[lane], direction), link.charge(burst.lens[lane]));
-            let (word, bit) = (&mut filter[at / 64 % 16], 1 << (at % 64));
-            if *word & bit != 0 || !try_pass(&mut self.leases, &tree.circuits[at], route, wire) {
-                (*word, put_off) = (*word | bit, put_off | 1 << lane);
-                pages::prefetch_far(&self.part_of[at]);
-                pages::prefetch_far(tree.site(tree.circuits[at].site(), direction));
-                self.records.prefetch_flow(at as u32, burst.flows[lane]);
-            }
-        }
+        let put_off = self.pass(burst, (circuits, chosen, direction), link, now);
         if put_off == 0 {
             return;
         }
@@ -117,6 +103,37 @@ impl<H> TreeShaper<H> {
             burst.push(handle, flow, len, class);
         }
         self.handles = handles;
+    }
+
+    /// Charges the packets that may go on at once, and returns the lanes of the others.
+    #[inline(never)]
+    fn pass(
+        &mut self,
+        burst: &Burst<H>,
+        (circuits, chosen, direction): (&[u32; LANES], u64, Direction),
+        &link: &Link,
+        now: Nanos,
+    ) -> u64 {
+        let tree = &*self.tree;
+        self.leases.review(tree);
+        let route = Route { tree, site: Tree::ROOT, direction, now: now.0 };
+        let all = &tree.circuits[index(0, direction)..][..Tree::CIRCUITS as usize];
+        // No packet may pass one of its circuit that has been put off.
+        let (mut put_off, mut filter) = (0_u64, [0_u64; 16]);
+        for lane in lanes(chosen) {
+            let slot = (circuits[lane] % Tree::CIRCUITS) as usize;
+            let (circuit, word, bit) = (&all[slot], &mut filter[slot / 64 % 16], 1 << (slot % 64));
+            if put_off != 0 && *word & bit != 0
+                || !try_pass(&mut self.leases, circuit, route, link.charge(burst.lens[lane]))
+            {
+                (*word, put_off) = (*word | bit, put_off | 1 << lane);
+                let at = index(circuits[lane], direction);
+                pages::prefetch_far(&self.part_of[at]);
+                pages::prefetch_far(tree.site(circuit.site(), direction));
+                self.records.prefetch_flow(at as u32, burst.flows[lane]);
+            }
+        }
+        put_off
     }
 
     fn admit(&mut self, held: Held<H>, direction: Direction, link: &Link, now: Nanos) -> Fate<H> {

@@ -11,6 +11,7 @@ use super::site::{Leeway, Site};
 use super::{Direction, Tree};
 use crate::link::FULL_FRAME;
 
+const SITES: usize = Tree::SITES as usize;
 /// All workers' leases together are this many nanoseconds of a site.
 const LEASED: f32 = 400e3;
 /// No turn is booked further ahead than this, which is within the wheel's reach.
@@ -24,7 +25,8 @@ struct Lease {
 }
 
 pub(super) struct Leases {
-    all: Pages<[Lease; 2]>,
+    /// All the downloads, and then all the uploads.
+    all: Pages<Lease>,
     /// One lease, in nanoseconds.
     span: f32,
     cuts: u32,
@@ -42,7 +44,7 @@ pub(super) struct Route<'a> {
 impl Leases {
     pub(super) fn new(tree: &Tree) -> io::Result<Self> {
         let span = LEASED / tree.workers as f32;
-        Ok(Self { all: Pages::new(Tree::SITES as usize)?, span, cuts: 0 })
+        Ok(Self { all: Pages::new(2 * SITES)?, span, cuts: 0 })
     }
 
     /// Gives up what was leased at a rate that has since been cut.
@@ -50,14 +52,22 @@ impl Leases {
     pub(super) fn review(&mut self, tree: &Tree) {
         let cuts = tree.cuts.load(Acquire);
         if std::mem::replace(&mut self.cuts, cuts) != cuts {
-            self.all[..tree.sites_used.load(Relaxed) as usize].fill(Zeroable::zeroed());
+            let used = tree.sites_used.load(Relaxed) as usize;
+            self.all.chunks_mut(SITES).for_each(|all| all[..used].fill(Zeroable::zeroed()));
         }
     }
 
     #[inline(always)]
     fn each(&mut self, route: Route<'_>, mut visit: impl FnMut(u32, &mut Lease)) {
-        for site in route.tree.path(route.site) {
-            visit(site, &mut self.all[site as usize][route.direction as usize]);
+        // With arrays of a known size the loop checks no bounds, which is a third of its work.
+        let all = &mut self.all[route.direction as usize * SITES..][..SITES];
+        let (parents, mut site) = (&route.tree.parents[..SITES], route.site as usize % SITES);
+        loop {
+            visit(site as u32, &mut all[site]);
+            if site == Tree::ROOT as usize {
+                return;
+            }
+            site = parents[site].load(Acquire) as usize % SITES;
         }
     }
 
@@ -69,12 +79,20 @@ impl Leases {
             (lease.line, lease.ceiling) = (lease.line - wire, lease.ceiling - wire);
             least |= lease.line | lease.ceiling;
         });
-        least >= 0 || self.try_renewing(route, wire)
+        least >= 0 || self.try_renewing(route.tree, route.site, route.direction, route.now, wire)
     }
 
+    /// It takes a route apart, so that the usual packet need not put one in memory.
     #[cold]
-    fn try_renewing(&mut self, route: Route<'_>, wire: i32) -> bool {
-        let mut has_room = true;
+    fn try_renewing(
+        &mut self,
+        tree: &Tree,
+        site: u32,
+        direction: Direction,
+        now: u64,
+        wire: i32,
+    ) -> bool {
+        let (route, mut has_room) = (Route { tree, site, direction, now }, true);
         self.each(route, |site, lease| {
             has_room &=
                 lease.line >= 0 || route.tree.site(site, route.direction).line() <= route.now;

@@ -174,27 +174,18 @@ impl Tree {
         &self.sites[site as usize][direction as usize]
     }
 
-    #[inline(always)]
-    fn parent(&self, site: u32) -> Option<u32> {
-        (site != Self::ROOT).then(|| self.parents[site as usize].load(Acquire))
-    }
-
     /// Moves the levels from the root down to `site`, so that a change reaches its circuits at once.
     #[cold]
     fn step(&self, site: u32, direction: Direction, now: u64) {
+        let above =
+            |&site: &u32| (site != Self::ROOT).then(|| self.parents[site as usize].load(Acquire));
         let path: ArrayVec<_, { Self::MAX_DEPTH + 1 }> =
-            self.path(site).take(Self::MAX_DEPTH + 1).collect();
+            std::iter::successors(Some(site), above).take(Self::MAX_DEPTH + 1).collect();
         let (mut parent, mut full_above) = (None, 0);
         for site in path.into_iter().rev().map(|site| self.site(site, direction)) {
             site.step(parent, full_above, now);
             (parent, full_above) = (Some(site), full_above + u32::from(site.is_full()));
         }
-    }
-
-    /// `site` and those above it.
-    #[inline(always)]
-    fn path(&self, site: u32) -> impl Iterator<Item = u32> + '_ {
-        std::iter::successors(Some(site), |&site| self.parent(site))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 
 use aqm::{Direction, Odometer, Rate, Tree, Usage};
@@ -73,6 +73,8 @@ pub(crate) struct Circuits {
     pub(super) strangers: Vec<Stranger>,
     /// The heaviest of each circuit that is in focus. Their `port` is the direction.
     pub(super) flows: HashMap<u32, Vec<Flow>>,
+    /// The busiest circuits and the worst off. Each takes a sweep of all, so viewers share them.
+    pub(super) rankings: [OnceLock<Vec<usize>>; 2],
 }
 
 impl Board {
@@ -138,7 +140,8 @@ impl State {
         let all = self.circuits.as_mut()?;
         let is_same_rule = all.placement.unknown() == unknown;
         let changes = all.placement.apply(Arc::new(roster), unknown);
-        (all.generation, all.refusal) = (all.generation + 1, None);
+        (all.generation, all.refusal, all.rankings) =
+            (all.generation + 1, None, Default::default());
         let used = [all.meters.len(), all.site_meters.len()];
         all.make_room(is_same_rule);
         for &member in &changes.added {
@@ -260,7 +263,7 @@ pub(super) fn since(tree: &Tree, slot: u32, before: &[Odometer; 2]) -> ([Usage; 
 
 impl Circuits {
     fn new(placement: Placement) -> Self {
-        let (meters, site_meters, unknown, unknown_odometers, strangers, flows) =
+        let (meters, site_meters, unknown, unknown_odometers, strangers, flows, rankings) =
             Default::default();
         let mut all = Self {
             placement,
@@ -273,6 +276,7 @@ impl Circuits {
             unknown_odometers,
             strangers,
             flows,
+            rankings,
         };
         all.make_room(false);
         all
@@ -302,6 +306,7 @@ impl Circuits {
     }
 
     fn roll(&mut self, seconds: f32, findings: &Findings) {
+        self.rankings = Default::default();
         let Self { placement, meters, .. } = self;
         let (roster, tree) = (placement.roster(), placement.tree());
         let mut sums = vec![Second::default(); 1 + roster.sites.len()];

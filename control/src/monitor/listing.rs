@@ -14,6 +14,7 @@ use crate::subscribers::{Entry, Listing, Stranger, Traffic};
 use crate::watch::Flow;
 
 const WARNINGS_LISTED: usize = 1000;
+const RANKED: usize = 100;
 
 /// The `count` items with the highest scores above zero, from the highest.
 fn top(scored: impl Iterator<Item = (f32, usize)>, count: usize) -> Vec<usize> {
@@ -127,12 +128,18 @@ impl Circuits {
     }
 
     pub(crate) fn busiest(&self, site: Option<usize>, count: usize) -> Vec<usize> {
-        top(self.below(site).map(|it| (self.meter(Member::Circuit(it)).bps(), it)), count)
+        let scores = || self.below(site).map(|it| (self.meter(Member::Circuit(it)).bps(), it));
+        if site.is_some() {
+            return top(scores(), count);
+        }
+        self.rankings[0].get_or_init(|| top(scores(), RANKED)).iter().copied().take(count).collect()
     }
 
     pub(crate) fn worst_off(&self, count: usize) -> Vec<usize> {
         let busy = self.below(None).filter(|&it| !self.meter(Member::Circuit(it)).is_still);
-        top(busy.map(|it| (self.trouble(it).severity(self.stage(Member::Circuit(it))), it)), count)
+        let scores =
+            busy.map(|it| (self.trouble(it).severity(self.stage(Member::Circuit(it))), it));
+        self.rankings[1].get_or_init(|| top(scores, RANKED)).iter().copied().take(count).collect()
     }
 
     pub(crate) fn fullest(&self, count: usize) -> Vec<usize> {
