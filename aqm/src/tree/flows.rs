@@ -15,6 +15,9 @@ const MAX_TARGET: u8 = 40;
 /// A wait must last this long for a signal. Later ones start this far apart, and come ever faster.
 const INTERVAL: u32 = 100 << UNIT_SHIFT;
 const SPACING: f32 = (150 << UNIT_SHIFT) as f32;
+/// The second comes this many waits later still. A sender takes one round trip to hear of a loss and
+/// another to slow down, and a second cut would leave a long path idle for many seconds.
+const GRACE_WAITS: u32 = 3;
 /// A slow start doubles its backlog in each round trip, so a wait this long is signalled at once.
 const SLOW_START_WAIT: u32 = 60 << UNIT_SHIFT;
 /// What a new TCP connection sends at once, and a little more.
@@ -164,7 +167,10 @@ impl Record {
         if self.stage == 1 || self.is_policed() {
             self.fit_target();
         }
-        self.signal_at = now.wrapping_add((SPACING / f32::from(self.stage).sqrt()) as u32);
+        let grace =
+            if self.stage == 1 { GRACE_WAITS * u32::from(units.min(MAX_TARGET)) } else { 0 };
+        let spacing = (SPACING / f32::from(self.stage).sqrt()) as u32 + (grace << UNIT_SHIFT);
+        self.signal_at = now.wrapping_add(spacing);
         // A policed flow loses packets as they arrive. One that it lost here would cost it a turn.
         let is_signal = !self.is_policed();
         self.stage += u8::from(is_signal);
