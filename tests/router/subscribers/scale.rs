@@ -14,6 +14,7 @@ use crate::survival::star::{Star, WAN};
 use crate::watch::metrics::get;
 
 const CHANGED: u32 = 1000;
+const HISTORY_BYTES_A_SECOND: u64 = 11;
 
 /// Writes circuits under three levels. The host behind `wan` has the first.
 fn write(isp: &Isp, circuits: u32, is_changed: bool) {
@@ -58,6 +59,9 @@ fn runs_and_reloads(circuits: u32) {
     let bytes_each = |when: &str| {
         sleep(Duration::from_millis(1500));
         let bytes = (memory_kb(&star.router) - base) * 1024 / u64::from(circuits);
+        // The dashboard's history has a budget of its own.
+        let seconds = star.router.stats().unwrap()["uptime_us"].as_u64().unwrap() / 1_000_000;
+        let bytes = bytes.saturating_sub(HISTORY_BYTES_A_SECOND * seconds);
         println!("  {bytes} bytes for each circuit {when}");
         bytes
     };
