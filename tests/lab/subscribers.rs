@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{assert_within, measured, number};
+use super::{assert_within, measured, number, path, scenario};
 
 const SCENARIOS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/configs/scenarios/lab");
 
@@ -47,4 +47,14 @@ fn round_trips_and_retransmissions_are_measured_on_either_side() {
         retransmits += number(&tcp["retransmits"]);
     }
     assert_within(&outcome, "/retransmits", retransmits / 1.2..retransmits / 0.8);
+}
+
+#[test]
+fn without_subscribers_each_port_is_a_side() {
+    let flow = "kind = 'cubic', size = 1514, count = 4, rtt = '130ms', line_rtt = '100ms', line_loss = 0.01";
+    let outcome = measured(path(&scenario((1, 7), "rate = '30Mbit'", &[flow])));
+    assert_within(&outcome, "/router/ports/0/tcp/rtt_us", 27e3..36e3);
+    assert_within(&outcome, "/router/ports/1/tcp/rtt_us", 90e3..113e3);
+    assert_within(&outcome, "/router/ports/0/tcp/loss", ..0.002);
+    assert_within(&outcome, "/router/ports/1/tcp/loss", 0.002..0.03);
 }
