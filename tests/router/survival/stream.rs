@@ -3,7 +3,7 @@
 use std::io::IoSliceMut;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::Mutex;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -21,7 +21,8 @@ const PAYLOAD: usize = 1000 - 24 - 42;
 pub struct Stream {
     senders: [UdpSocket; FLOWS],
     receiver: UdpSocket,
-    sent: AtomicU32,
+    /// Held while a packet is sent, so that two threads' packets leave in their numbers' order.
+    sent: Mutex<u32>,
 }
 
 pub struct Arrival {
@@ -41,13 +42,15 @@ impl Stream {
         for sender in &senders {
             setsockopt(sender, sockopt::SndBufForce, &(256 << 20)).unwrap();
         }
-        Self { senders, receiver, sent: AtomicU32::new(0) }
+        Self { senders, receiver, sent: Mutex::new(0) }
     }
 
     pub fn send(&self, packets: usize) {
         let (mut payload, to) = ([0; PAYLOAD], self.receiver.local_addr().unwrap());
         for _ in 0..packets {
-            let number = self.sent.fetch_add(1, Ordering::Relaxed);
+            let mut sent = self.sent.lock().unwrap();
+            let number = *sent;
+            *sent += 1;
             payload[..4].copy_from_slice(&number.to_be_bytes());
             self.senders[number as usize % FLOWS].send_to(&payload, to).unwrap();
         }
@@ -81,7 +84,7 @@ impl Stream {
     /// Waits for all that was sent, and checks each flow's order. Returns how many that was.
     #[track_caller]
     pub fn assert_whole(&self) -> u32 {
-        let sent = self.sent.load(Ordering::Relaxed);
+        let sent = *self.sent.lock().unwrap();
         let mut expected: [u32; FLOWS] = std::array::from_fn(|flow| flow as u32);
         for received in 0..sent {
             let arrival = self.receive(MsgFlags::empty());
