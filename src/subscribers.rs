@@ -51,18 +51,22 @@ pub fn run(args: &Args) -> Result<()> {
 pub const HEADER: [&str; 11] =
     ["limit", "down", "of", "up", "of", "delay", "dropped", "line rtt", "lost", "net rtt", "lost"];
 
-pub fn row(own: &Entry<Traffic>) -> Vec<String> {
-    let (down, up) = (own.down, own.up);
-    let is_full = [down, up].iter().any(|way| way.bps as f64 >= 0.9 * way.max_bps as f64);
-    let limit = match &own.limit {
+/// What holds a circuit back, or whether a site is full.
+fn limit(own: &Entry<Traffic>) -> String {
+    let is_full = [own.down, own.up].iter().any(|way| way.bps as f64 >= 0.9 * way.max_bps as f64);
+    match &own.limit {
         Some(limit) => format!("{:?}", limit.cause).to_lowercase(),
         None => if is_full { "full" } else { "" }.to_owned(),
-    };
+    }
+}
+
+pub fn row(own: &Entry<Traffic>) -> Vec<String> {
+    let (down, up) = (own.down, own.up);
     let rates = [down.bps, down.max_bps, up.bps, up.max_bps].map(|bps| count(bps as f64));
     let shaping =
         [delay(down.delay_us.max(up.delay_us) as f64), percent(down.drop_rate.max(up.drop_rate))];
     let sides = [side(own.tcp.map(|tcp| tcp.line)), side(own.tcp.map(|tcp| tcp.internet))];
-    [limit].into_iter().chain(rates).chain(shaping).chain(sides.concat()).collect()
+    [limit(own)].into_iter().chain(rates).chain(shaping).chain(sides.concat()).collect()
 }
 
 fn describe(mut listing: Listing<Traffic>, most: usize) -> String {
@@ -132,7 +136,7 @@ fn write_csv(output: &mut dyn Write, circuits: &[Entry<Traffic>]) -> io::Result<
     ];
     let rows = circuits.iter().map(|own| {
         let (addresses, limit) =
-            (own.addresses.as_deref().unwrap_or_default().join(" "), row(own).swap_remove(0));
+            (own.addresses.as_deref().unwrap_or_default().join(" "), limit(own));
         let texts = [&*own.id, &own.name, own.parent.as_deref().unwrap_or(""), &addresses, &limit];
         let ways = [own.down, own.up].map(|it| {
             [it.min_bps, it.max_bps, it.bytes, it.packets, it.drops, it.marks, it.bps, it.delay_us]

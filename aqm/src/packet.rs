@@ -18,6 +18,8 @@ pub enum Ecn {
 pub(crate) const ECN_FIELD: u8 = 0b11;
 /// The bit that ECT(1) and CE have, which is how RFC 9331 tells L4S packets.
 pub(crate) const L4S: u8 = 0b01;
+/// Such a packet is marked if it waits longer than this (RFC 9332), and than two frames take.
+pub(crate) const L4S_WAIT: Nanos = Nanos::from_millis(1);
 
 impl Ecn {
     /// Reads the low two bits of an IP header's traffic class.

@@ -233,9 +233,10 @@ impl Dataplane {
             |status: &Status| status.ports.iter().any(|it| it.queued_packets.cast_signed() < 0);
         let mut status = read()?;
         for _ in 0..MAX_REREADS {
-            if is_torn(&status) {
-                status = read()?;
+            if !is_torn(&status) {
+                break;
             }
+            status = read()?;
         }
         Ok(self.with_devices(status))
     }

@@ -7,10 +7,9 @@ use super::leases::Route;
 use super::part::Part;
 use super::{Held, TOLERANCE, TreeShaper, direction_of, time_for};
 use crate::link::FULL_FRAME;
+use crate::packet::L4S_WAIT;
 use crate::{DropReason, Ecn, Nanos};
 
-/// An L4S packet is marked if it waits longer than this (RFC 9332), and than two frames take.
-const L4S_WAIT: Nanos = Nanos::from_millis(1);
 /// The most that one turn books, in bytes.
 const MAX_TURN: f32 = 1e8;
 

@@ -59,7 +59,7 @@ impl Leases {
 
     #[inline(always)]
     fn each(&mut self, route: Route<'_>, mut visit: impl FnMut(u32, &mut Lease)) {
-        // With arrays of a known size the loop checks no bounds, which is a third of its work.
+        // With arrays of a known size the loop checks no bounds.
         let all = &mut self.all[route.direction as usize * SITES..][..SITES];
         let (parents, mut site) = (&route.tree.parents[..SITES], route.site as usize % SITES);
         loop {

@@ -87,11 +87,11 @@ impl Changer {
 
     fn follow_file(&self) -> Result<Verdict, Error> {
         let running = &mut *self.running.lock().unwrap_or_else(PoisonError::into_inner);
-        let (new, roster) =
-            match self.read_file(running).and_then(|new| Ok((self.read_roster(&new)?, new))) {
-                Ok((roster, new)) => (new, roster),
-                Err(refused) => return Ok(Err(refused)),
-            };
+        let read = self.read_file(running).and_then(|new| Ok((self.read_roster(&new)?, new)));
+        let (roster, new) = match read {
+            Ok(both) => both,
+            Err(refused) => return Ok(Err(refused)),
+        };
         let mut applied = Applied::default();
         // Routes go first, since only they can still be refused: by Linux. Even unchanged ones are
         // passed on, so that a reload puts back what Linux has dropped.
@@ -116,19 +116,10 @@ impl Changer {
 
     fn read_roster(&self, config: &RouterConfig) -> Result<Option<Roster>, Refused> {
         let Some(all) = &config.subscribers else { return Ok(None) };
-        let read = |running| {
-            Roster::read(&all.files, running)
-                .map_err(|refusal| Refused(refusal.first(MAX_WARNINGS).to_string()))
-        };
-        // Only a bad row needs the running roster, and the board is not held for longer than that.
-        match read(None)? {
-            roster if roster.skipped_rows == 0 => Ok(Some(roster)),
-            _ => {
-                let running =
-                    self.board.read().circuits.as_ref().map(|all| all.placement.share_roster());
-                read(running.as_deref()).map(Some)
-            }
-        }
+        // Shared, so that the board is not held while the files are read.
+        let running = self.board.read().circuits.as_ref().map(|all| all.placement.share_roster());
+        let roster = Roster::read(&all.files, running.as_deref());
+        roster.map(Some).map_err(|refusal| Refused(refusal.first(MAX_WARNINGS).to_string()))
     }
 
     fn apply_roster(

@@ -89,7 +89,5 @@ fn is_between_hosts(frame: &[u8]) -> bool {
         [first, second, ..] => !matches!([first, second], [0xff, _] | [0xfe, 0x80..0xc0] | [0, 0]),
         _ => false,
     };
-    let network = ethernet::network(frame);
-    let packet = network.and_then(|it| Ip::of_type(it.ethertype, frame.get(it.start..)?));
-    packet.is_some_and(|packet| packet.addresses().into_iter().all(is_own))
+    Ip::of_frame(frame).is_some_and(|packet| packet.addresses().into_iter().all(is_own))
 }

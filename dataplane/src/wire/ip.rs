@@ -98,6 +98,13 @@ impl<'a> Ip<'a> {
         }
     }
 
+    /// The packet in an Ethernet frame, under any tags, labels or PPPoE.
+    #[inline]
+    pub(crate) fn of_frame(frame: &'a [u8]) -> Option<Self> {
+        let network = ethernet::network(frame)?;
+        Self::of_type(network.ethertype, frame.get(network.start..)?)
+    }
+
     pub(super) fn by_version(bytes: &'a [u8]) -> Option<Self> {
         Self::of_type(ethernet::IPV4, bytes).or_else(|| Self::of_type(ethernet::IPV6, bytes))
     }

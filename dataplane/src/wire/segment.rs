@@ -2,7 +2,7 @@
 
 use super::ip::{Ip, TCP};
 use super::tuple::FiveTuple;
-use super::{bytes_at, ethernet, field};
+use super::{bytes_at, field};
 
 const HEADER_LEN: usize = 20;
 const SYN: u8 = 0x02;
@@ -41,24 +41,20 @@ pub struct Tcp {
     pub timestamps: Option<[u32; 2]>,
 }
 
-fn packet(frame: &[u8]) -> Option<Ip<'_>> {
-    let network = ethernet::network(frame)?;
-    Ip::of_type(network.ethertype, frame.get(network.start..)?)
-}
-
 /// A TCP frame's ports, as a little-endian word.
 #[inline]
 pub(crate) fn tcp_ports(frame: &[u8]) -> Option<u32> {
-    let transport = packet(frame)?.transport();
+    let transport = Ip::of_frame(frame)?.transport();
     (transport.protocol() == TCP).then_some(transport.0 as u32)
 }
 
 impl Segment {
     /// Reads an Ethernet frame. `None` if it holds no IP.
     pub fn of(frame: &[u8]) -> Option<Self> {
-        let tcp = packet(frame)?.payload().filter(|&(protocol, _)| protocol == TCP);
+        let packet = Ip::of_frame(frame)?;
+        let tcp = packet.payload().filter(|&(protocol, _)| protocol == TCP);
         let tcp = tcp.and_then(|(_, bytes)| Tcp::of(bytes));
-        Some(Self { flow: FiveTuple::of(frame)?, len: frame.len() as u16, tcp })
+        Some(Self { flow: FiveTuple::of_packet(&packet), len: frame.len() as u16, tcp })
     }
 }
 

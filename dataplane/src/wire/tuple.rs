@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::field;
 use super::ip::Ip;
-use super::{ethernet, field};
 
 /// What tells one flow from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,16 +20,17 @@ pub struct FiveTuple {
 impl FiveTuple {
     /// Reads the start of an Ethernet frame. `None` if it holds no IP.
     pub fn of(frame: &[u8]) -> Option<Self> {
-        let network = ethernet::network(frame)?;
-        let bytes = frame.get(network.start..)?;
-        let (addresses, transport): ([IpAddr; 2], _) = match Ip::of_type(network.ethertype, bytes)?
-        {
+        Ip::of_frame(frame).map(|packet| Self::of_packet(&packet))
+    }
+
+    pub(super) fn of_packet(packet: &Ip<'_>) -> Self {
+        let (addresses, transport): ([IpAddr; 2], _) = match packet {
             Ip::V4(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
             Ip::V6(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
         };
         let ports = (transport.0 as u32).to_ne_bytes();
         let [source, destination] = [0, 1]
             .map(|end| SocketAddr::new(addresses[end], u16::from_be_bytes(field(&ports, 2 * end))));
-        Some(Self { protocol: transport.protocol(), source, destination })
+        Self { protocol: transport.protocol(), source, destination }
     }
 }

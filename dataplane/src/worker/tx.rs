@@ -324,9 +324,10 @@ impl TxStage {
         status.queued_packets = status.queued_packets.wrapping_add(queued);
         status.queued_bytes +=
             backlog.bytes + due().map(|len| u64::from(link.charge(len))).sum::<u64>();
-        status.egress = status.egress.and(self.egress.counters());
+        let counters = self.egress.counters();
+        status.egress = status.egress.and(counters);
         status.other_queue_drops[aqm::DropReason::Stalled as usize] += self.stalled_packets;
-        status.marks += self.egress.counters().marks;
+        status.marks += counters.marks;
         // It cannot fail or allocate: both have the same bounds.
         let _ = status.delay_us.add(&self.delay_us);
         if self.bypassed_packets > 0 {

@@ -15,8 +15,9 @@ impl Summary<'_> {
     pub fn page(&self) -> Page {
         let mut page = Page::new(self.0.first().map_or("", |run| &run.title));
         page.text(&self.contest()).table(&self.figures());
-        if !self.plans().is_empty() {
-            page.heading("Sites and circuits").table(&self.plans());
+        let plans = self.plans();
+        if !plans.is_empty() {
+            page.heading("Sites and circuits").table(&plans);
         }
         for line in self.machine_verdict() {
             if self.machine_kept_up() {

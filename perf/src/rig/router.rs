@@ -96,11 +96,6 @@ impl Router {
         File::open(path).map(Namespace).with_context(|| format!("there is no namespace {name}"))
     }
 
-    /// Where other processes reach the file `name` that is beside the router file.
-    pub fn file(&self, name: &str) -> PathBuf {
-        self.socket().with_file_name(name)
-    }
-
     /// What `fairway stats --json` says now.
     pub fn stats(&self) -> Result<serde_json::Value> {
         self.json("stats")

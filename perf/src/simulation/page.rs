@@ -24,8 +24,9 @@ impl Comparison {
         });
         page.plots([goodput_plot(self), jain.y_reaches(1.0)]);
 
-        if !self.plans().is_empty() {
-            page.heading("Sites and circuits").table(&self.plans());
+        let plans = self.plans();
+        if !plans.is_empty() {
+            page.heading("Sites and circuits").table(&plans);
         }
         page.heading("Links").table(&self.links());
         for link in self.busiest_links() {

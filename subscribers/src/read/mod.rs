@@ -40,6 +40,8 @@ impl Roster {
         });
         // Even without their sites, the rows are read for their own faults.
         let (has_network, network) = (network.is_some(), network.unwrap_or_default());
+        // Files that are to be refused keep nothing.
+        let running = running.filter(|_| has_network && !files.is_strict);
         let parse =
             |text: &str, problems: &mut _| circuits::parse(text, &network, running, problems);
         match read(&files.devices, circuits::MAX_MEBIBYTES, &mut problems, parse) {

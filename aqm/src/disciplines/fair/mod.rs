@@ -35,12 +35,10 @@ use sketch::{Sketch, TICKS_PER_SECOND, later};
 
 use crate::discipline::Discipline;
 use crate::link::MTU;
-use crate::packet::L4S;
+use crate::packet::{L4S, L4S_WAIT};
 use crate::queue::Queue;
 use crate::{Burst, DropReason, Link, Nanos, Packet, Parameters, Volume};
 
-/// An L4S packet is marked if it waits longer than this (RFC 9332), or than two frames take.
-const L4S_WAIT: Nanos = Nanos::from_millis(1);
 /// What a new TCP connection sends at once (RFC 6928).
 const FIRST_WINDOW: u64 = 10 * MTU;
 /// A flow may hold this many times the room that is left in the queue.
