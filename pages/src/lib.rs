@@ -15,6 +15,7 @@ const HUGE_PAGE: usize = 2 << 20;
 pub struct Pages<T> {
     start: NonNull<T>,
     len: usize,
+    capacity: usize,
     /// The mapping that it lies in.
     mapping: (*mut libc::c_void, usize),
 }
@@ -41,21 +42,31 @@ impl<T> Pages<T> {
             // SAFETY: advice on our own mapping, which changes none of its contents.
             unsafe { libc::madvise(aligned, bytes, libc::MADV_HUGEPAGE) };
         }
-        Ok(Self { start, len: 0, mapping: (address, mapped) })
+        Ok(Self { start, len: 0, capacity, mapping: (address, mapped) })
     }
 
     /// `len` items, each made from its index. A large array is [on huge pages](Self::huge).
     /// As with a `Vec`, the process ends if there is no memory.
-    pub fn filled(len: usize, mut item: impl FnMut(usize) -> T) -> Self {
-        let page =
-            if len.saturating_mul(size_of::<T>()) < HUGE_PAGE / 4 { PAGE } else { HUGE_PAGE };
-        let mut pages = Self::map(len, page).expect("there is memory for the array");
-        while pages.len < len {
-            // SAFETY: there is room for `len` items, and this one has not been written.
-            unsafe { pages.start.add(pages.len).write(item(pages.len)) };
-            pages.len += 1;
-        }
+    pub fn filled(len: usize, item: impl FnMut(usize) -> T) -> Self {
+        let mut pages = Self::with_capacity(len).expect("there is memory for the array");
+        (0..len).map(item).for_each(|item| _ = pages.push(item));
         pages
+    }
+
+    /// An empty array that can grow to `capacity` items. A large one is on huge pages.
+    pub fn with_capacity(capacity: usize) -> io::Result<Self> {
+        let is_small = capacity.saturating_mul(size_of::<T>()) < HUGE_PAGE / 4;
+        Self::map(capacity, if is_small { PAGE } else { HUGE_PAGE })
+    }
+
+    /// Adds an item without allocating, and returns its index. `None` if the array is full.
+    #[inline]
+    pub fn push(&mut self, item: T) -> Option<usize> {
+        let index = Some(self.len).filter(|&len| len < self.capacity)?;
+        // SAFETY: there is room for `capacity` items, and this one has not been written.
+        unsafe { self.start.add(index).write(item) };
+        self.len += 1;
+        Some(index)
     }
 }
 
@@ -161,6 +172,9 @@ mod tests {
         drop(pages);
         assert_eq!(Rc::strong_count(&shared), 1);
         assert_eq!(Pages::<u64>::huge(1 << 30).unwrap().last(), Some(&0));
+        let mut two = Pages::with_capacity(2).unwrap();
+        assert_eq!([7, 8, 9].map(|item| two.push(item)), [Some(0), Some(1), None]);
+        assert_eq!(*two, [7, 8]);
         assert!(Pages::<u64>::new(usize::MAX / 8).is_err() && Pages::filled(0, |_| 0).is_empty());
     }
 }
