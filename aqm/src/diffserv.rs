@@ -50,7 +50,7 @@ const VIDEO: usize = 1;
 const BULK: usize = 2;
 pub(crate) const BEST_EFFORT: usize = 3;
 /// In order of priority. Each has that up to one part in so many of the rate.
-const PARTS: [u64; CLASSES] = [4, 2, 16, 1];
+pub(crate) const PARTS: [u64; CLASSES] = [4, 2, 16, 1];
 /// Each may hold one in so many of the port's packets.
 const SLOT_PARTS: [u64; CLASSES] = [8, 4, 8, 2];
 /// A class may run ahead of its part by this time, or by four frames.
@@ -72,20 +72,35 @@ impl Diffserv {
     }
 }
 
-/// The part of a link that each class gets, while those that are `busy` want all of it.
-pub(crate) fn shares(busy: [bool; CLASSES]) -> [f32; CLASSES] {
-    let own = |class: usize| f32::from(busy[class] && class != BEST_EFFORT) / PARTS[class] as f32;
-    let mut shares: [f32; CLASSES] = std::array::from_fn(own);
-    let spare = 1.0 - shares.iter().sum::<f32>();
-    let takers: &[usize] = match busy {
-        _ if busy[BEST_EFFORT] => &[BEST_EFFORT],
-        [true, true, ..] => &[VOICE, VIDEO],
-        [true, ..] => &[VOICE],
-        [_, true, ..] => &[VIDEO],
-        _ => &[BULK],
+/// How far a class may run ahead of its part, if a full frame takes `frame` at that part.
+pub(crate) fn burst_tolerance(frame: Nanos) -> Nanos {
+    BURST.max(Nanos(4 * frame.0))
+}
+
+/// The class to serve, and whether that is by its priority. `voice_lead` is from [`voice_lead`].
+#[inline]
+pub(crate) fn next_class(
+    waits: impl Fn(usize) -> bool,
+    is_within_part: impl Fn(usize) -> bool,
+    voice_lead: i64,
+) -> Option<(usize, bool)> {
+    let has_priority =
+        |&class: &usize| waits(class) && (class == BEST_EFFORT || is_within_part(class));
+    // What best effort leaves goes evenly to voice and video, and only then to bulk.
+    let spare = if voice_lead > 0 { [VIDEO, VOICE, BULK] } else { [VOICE, VIDEO, BULK] };
+    let by_priority = (0..CLASSES).find(has_priority).map(|class| (class, true));
+    by_priority
+        .or_else(|| spare.into_iter().find(|&class| waits(class)).map(|class| (class, false)))
+}
+
+/// How much more voice has sent than video beyond their parts, once `class` has sent such `bytes`.
+pub(crate) fn voice_lead(before: i64, class: usize, bytes: u64) -> i64 {
+    let change = match class {
+        VOICE => bytes as i64,
+        VIDEO => -(bytes as i64),
+        _ => 0,
     };
-    takers.iter().for_each(|&class| shares[class] += spare / takers.len() as f32);
-    shares
+    (before + change).clamp(-i64::from(u16::MAX), u16::MAX.into())
 }
 
 pub(crate) struct Class<H> {
@@ -100,8 +115,7 @@ pub(crate) struct Class<H> {
 pub(crate) struct Classes<H> {
     diffserv: Diffserv,
     pub(crate) all: [Class<H>; CLASSES],
-    /// How much more voice has sent than video, beyond their parts.
-    extra: i64,
+    voice_lead: i64,
     /// The burst that has been judged and is yet to be stored.
     arriving: Volume,
 }
@@ -133,7 +147,7 @@ impl<H> Classes<H> {
             }
         };
         let all = std::array::from_fn(class);
-        Self { diffserv: config.diffserv, all, extra: 0, arriving: Volume::default() }
+        Self { diffserv: config.diffserv, all, voice_lead: 0, arriving: Volume::default() }
     }
 
     /// The room that the port's FIFO needs, for when they surrender.
@@ -167,17 +181,11 @@ impl<H> Classes<H> {
     /// The class to serve, and whether that is by its priority.
     fn next(&self, queue: &Queue<H>) -> Option<(usize, bool)> {
         let waits = |index: usize| self.all[index].stage.backlog().packets > 0;
-        let has_priority = |&index: &usize| {
+        let is_within_part = |index: usize| {
             let frame = queue.link.rate.time_for(FULL_FRAME * PARTS[index]);
-            let depth = BURST.max(Nanos(4 * frame.0));
-            waits(index)
-                && (index == BEST_EFFORT || self.all[index].priority.holds(frame, depth, queue.now))
+            self.all[index].priority.holds(frame, burst_tolerance(frame), queue.now)
         };
-        // What best effort leaves goes evenly to voice and video, and only then to bulk.
-        let spare = if self.extra > 0 { [VIDEO, VOICE, BULK] } else { [VOICE, VIDEO, BULK] };
-        let by_priority = (0..CLASSES).find(has_priority).map(|index| (index, true));
-        by_priority
-            .or_else(|| spare.into_iter().find(|&index| waits(index)).map(|index| (index, false)))
+        next_class(waits, is_within_part, self.voice_lead)
     }
 
     pub(crate) fn dequeue(&mut self, queue: &mut Queue<H>) -> Option<Packet<H>> {
@@ -190,9 +198,8 @@ impl<H> Classes<H> {
             if by_priority && index != BEST_EFFORT {
                 let cost = queue.link.rate.time_for(bytes * PARTS[index]);
                 class.priority.take(cost, Nanos(u64::MAX / 2), now);
-            } else if index <= VIDEO {
-                let change = if index == VOICE { bytes as i64 } else { -(bytes as i64) };
-                self.extra = (self.extra + change).clamp(-i64::from(u16::MAX), u16::MAX.into());
+            } else {
+                self.voice_lead = voice_lead(self.voice_lead, index, bytes);
             }
         }
         sent
