@@ -10,6 +10,7 @@ mod burst;
 mod chains;
 mod chance;
 mod config;
+mod deprecated;
 mod diffserv;
 mod discipline;
 mod disciplines;
@@ -36,6 +37,8 @@ mod units;
 
 pub use adaptation::{Observation, Tuning};
 pub use burst::Burst;
+#[allow(deprecated)]
+pub use deprecated::Odometer;
 pub use discipline::{Parameters, Value};
 pub use disciplines::{DisciplineName, EgressConfig};
 pub use egress::Egress;
@@ -45,5 +48,7 @@ pub use link::{Link, Medium};
 pub use packet::{Ecn, Packet};
 pub use queue::{Counters, DropReason, Volume};
 pub use token_bucket::TokenBucket;
-pub use tree::{Direction, Held, Odometer, Plan, Tree, TreeShaper, Usage};
+pub use tree::{
+    Arrivals, CounterSnapshot, Direction, FlowPolicy, Held, Plan, Tree, TreeShaper, Usage,
+};
 pub use units::{Amount, Nanos, Rate};

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Barrier};
 
 use aqm::{
-    Burst, Direction, EgressConfig, Link, Medium, Nanos, Odometer, Plan, Rate, Tree, TreeShaper,
+    Arrivals, Burst, CounterSnapshot, Direction, EgressConfig, Link, Medium, Nanos, Plan, Rate,
+    Tree, TreeShaper,
 };
 
 const MEGABIT: u64 = 1_000_000;
@@ -24,8 +25,8 @@ fn plans(bps: u64) -> [Plan; 2] {
 /// One site, with a circuit of each of these rates.
 fn tree(workers: usize, site: u64, circuits: impl IntoIterator<Item = u64>) -> Arc<Tree> {
     let tree = Tree::new(workers).unwrap();
-    tree.set_site(Tree::ROOT, Tree::ROOT, plans(100_000 * MEGABIT), [0.0; 2]);
-    tree.set_site(SITE, Tree::ROOT, plans(site), [0.0; 2]);
+    tree.place_site(Tree::ROOT, Tree::ROOT, plans(100_000 * MEGABIT));
+    tree.place_site(SITE, Tree::ROOT, plans(site));
     (0..).zip(circuits).for_each(|(slot, rate)| tree.set_circuit(slot, SITE, plans(rate)));
     Arc::new(tree)
 }
@@ -59,10 +60,16 @@ impl Worker {
             (slots[lane], chosen, self.offered) = (circuit, chosen | 1 << lane, self.offered + 1);
         }
         if chosen != 0 {
-            let circuits = (&slots, chosen, Direction::Down);
-            self.shaper.offer(&mut self.burst, circuits, (&self.link, 0), now, |_, dropped| {
-                self.dropped.extend(dropped.map(|(held, _)| held.packet.handle));
-            });
+            let arrivals = Arrivals::new(&slots, chosen, Direction::Down, &self.link);
+            self.shaper.enqueue(
+                &mut self.burst,
+                &arrivals,
+                now,
+                |_| None,
+                |_, dropped| {
+                    self.dropped.extend(dropped.map(|(held, _)| held.packet.handle));
+                },
+            );
         }
         self.sent.append(&mut self.burst.handles);
     }
@@ -96,7 +103,7 @@ fn packets_are_counted_and_kept_in_order_through_changes_and_without_allocating(
                 worker.offer((0..count).map(packet), now);
                 match random.u32(..400) {
                     0 => tree.set_circuit(circuit, random.u32(..=SITE), plans(rate(&mut random))),
-                    1 => tree.set_site(SITE, Tree::ROOT, plans(rate(&mut random)), [0.0; 2]),
+                    1 => tree.place_site(SITE, Tree::ROOT, plans(rate(&mut random))),
                     2 => worker.shaper.flush(|slot| slot == circuit),
                     3 => now += Nanos::from_millis(random.u64(..6000)),
                     _ => now += Nanos::from_micros(random.u64(..3000)),
@@ -115,7 +122,7 @@ fn packets_are_counted_and_kept_in_order_through_changes_and_without_allocating(
             assert!(last.insert((circuit, flow), number) < Some(number), "seed {seed}: {number}");
         }
         for circuit in 0..CIRCUITS {
-            let usage = tree.odometer(circuit, Direction::Down).since(Odometer::default());
+            let usage = tree.counters(circuit, Direction::Down).since(CounterSnapshot::default());
             let count = |all: &[Label]| all.iter().filter(|it| it.0 == circuit).count() as u64;
             assert_eq!([usage.packets, usage.drops], [count(&worker.sent), count(&worker.dropped)]);
             assert!(tree.is_idle(circuit));

@@ -1,39 +1,60 @@
-//! One direction of a circuit, as all workers share it.
+//! One direction of a circuit, as all workers share it. A packet that passes touches nothing else of it.
 
 use std::ops::AddAssign;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytemuck::Zeroable;
 
-use super::{Plan, Real, per_nano};
+use super::Plan;
+use super::atomics::{SharedU32, SharedU64};
+use super::clock::{Clock, Prices};
+use super::schedule::Tags;
+use crate::diffserv::BEST_EFFORT;
 
+/// How far a circuit may run ahead of its maximum. It covers a late worker, and is 3.5% of 100 ms.
+pub(super) const BURST_TOLERANCE_NS: u64 = 3_500_000;
 /// Packets and bytes share a word, so that both cost one atomic addition.
 const BYTE_BITS: u32 = 36;
-/// Prices are in fixed point, with this many bits below the nanosecond.
-const PRICE_BITS: u32 = 16;
 
 #[derive(Zeroable)]
 #[repr(C, align(64))]
 pub(super) struct Circuit {
-    /// When all that it has sent would have left at its maximum.
-    clock: AtomicU64,
-    /// The time of a byte at that rate.
-    price: AtomicU64,
-    /// The [`Census`](super::part::Census) of all workers' parts. Zero if there is none.
-    flows: AtomicU64,
-    sent: AtomicU64,
-    waited_us: AtomicU64,
-    drops: AtomicU32,
-    marks: AtomicU32,
-    site: AtomicU32,
-    pub(super) min: Real,
-    pub(super) max: Real,
+    /// Keeps it to its maximum.
+    pub(super) clock: Clock,
+    pub(super) tags: Tags,
+    sent: SharedU64,
+    waited_us: SharedU64,
+    pub(super) prices: Prices,
+    site: SharedU32,
+    /// Holds an [`ActiveParts`].
+    active_parts: SharedU32,
+    drops: SharedU32,
+    marks: SharedU32,
+}
+
+/// For each class, a byte with the number of the circuit's parts in which it has packets.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct ActiveParts(u32);
+
+impl ActiveParts {
+    #[inline(always)]
+    const fn shift(class: usize) -> usize {
+        8 * (BEST_EFFORT - class)
+    }
+
+    #[inline(always)]
+    pub(super) fn count(self, class: usize) -> u8 {
+        (self.0 >> Self::shift(class)) as u8
+    }
+
+    #[inline(always)]
+    pub(super) fn is_best_effort_only(self) -> bool {
+        self.0 <= u8::MAX.into()
+    }
 }
 
 /// A reading of a circuit's counters. They wrap after 68 GB, so only differences have meaning.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Odometer {
+pub struct CounterSnapshot {
     sent: u64,
     waited_us: u64,
     drops: u32,
@@ -56,7 +77,7 @@ pub struct Usage {
     pub marks: u64,
 }
 
-impl Odometer {
+impl CounterSnapshot {
     /// What has happened since an `earlier` reading.
     #[inline]
     pub fn since(self, earlier: Self) -> Usage {
@@ -82,98 +103,65 @@ impl AddAssign for Usage {
     }
 }
 
-/// A worker that is alone is spared the locked instruction.
-#[inline(always)]
-fn add(counter: &AtomicU64, more: u64, is_shared: bool) {
-    if is_shared {
-        counter.fetch_add(more, Relaxed);
-    } else {
-        counter.store(counter.load(Relaxed).wrapping_add(more), Relaxed);
-    }
-}
-
 impl Circuit {
     pub(super) fn set(&self, site: u32, plan: Plan) {
-        let max = per_nano(plan.max);
-        if plan == Plan::CLOSED {
-            self.clock.store(u64::MAX / 2, Relaxed);
-        } else {
-            let price = f64::from(1 << PRICE_BITS) * 1e9 / plan.max.bytes_per_sec().max(1.0);
-            self.price.store(price.ceil() as u64, Relaxed);
-            // One frame at a far lower rate would hold the circuit up for many at the new one.
-            if max > 2.0 * self.max.get() {
-                self.clock.store(0, Relaxed);
-            }
-        }
-        self.min.set(per_nano(plan.min));
-        self.max.set(max);
-        self.site.store(site, Release);
+        self.prices.set(plan, &self.clock);
+        self.site.set(site);
     }
 
     #[inline(always)]
     pub(super) fn site(&self) -> u32 {
-        self.site.load(Acquire)
+        self.site.get()
     }
 
     #[inline(always)]
-    pub(super) fn clock(&self) -> u64 {
-        self.clock.load(Relaxed)
+    pub(super) fn is_closed(&self) -> bool {
+        self.prices.at_max.get() == f32::INFINITY
+    }
+
+    /// Whether no worker holds a packet of it.
+    #[inline(always)]
+    pub(super) fn is_idle(&self) -> bool {
+        self.active_parts.get() == 0
     }
 
     #[inline(always)]
-    pub(super) fn flows(&self) -> u64 {
-        self.flows.load(Relaxed)
+    pub(super) fn active_parts(&self) -> ActiveParts {
+        ActiveParts(self.active_parts.get())
     }
 
-    /// Changes one worker's term of the census.
-    #[inline]
-    pub(super) fn recount(&self, before: u64, after: u64) {
-        if before != after {
-            self.flows.fetch_add(after.wrapping_sub(before), Relaxed);
+    /// Notes that a part now has packets in `class`, or no longer has.
+    #[inline(always)]
+    pub(super) fn set_active(&self, class: usize, is_active: bool, is_contended: bool) {
+        let one = 1_u32 << ActiveParts::shift(class);
+        self.active_parts.add(if is_active { one } else { one.wrapping_neg() }, is_contended);
+    }
+
+    #[inline(always)]
+    pub(super) fn count_sent(&self, packets: u32, bytes: u32, is_contended: bool) {
+        self.sent.add(u64::from(packets) << BYTE_BITS | u64::from(bytes), is_contended);
+    }
+
+    /// Adds to every counter, and leaves alone those that do not change.
+    #[inline(always)]
+    pub(super) fn count(&self, usage: &Usage, is_contended: bool) {
+        if usage.packets > 0 {
+            self.count_sent(usage.packets as u32, usage.bytes as u32, is_contended);
+            self.waited_us.add(usage.waited_us, is_contended);
+        }
+        for (counter, more) in [(&self.drops, usage.drops), (&self.marks, usage.marks)] {
+            if more > 0 {
+                counter.add(more as u32, is_contended);
+            }
         }
     }
 
-    /// The nanoseconds that `bytes` take at its maximum.
-    #[inline(always)]
-    pub(super) fn cost(&self, bytes: u64) -> u64 {
-        (self.price.load(Relaxed) * bytes).div_ceil(1 << PRICE_BITS)
-    }
-
-    /// Counts a packet that leaves.
-    #[inline(always)]
-    pub(super) fn charge(&self, wire: u16, now: u64, is_shared: bool) {
-        let cost = self.cost(wire.into());
-        // A plain store can lose another worker's charge, but only while the circuit is under its
-        // rate. That spares the usual packet a locked instruction.
-        if self.clock() <= now {
-            self.clock.store(now + cost, Relaxed);
-        } else {
-            self.clock.fetch_add(cost, Relaxed);
-        }
-        add(&self.sent, 1 << BYTE_BITS | u64::from(wire), is_shared);
-    }
-
-    #[inline]
-    pub(super) fn count_wait(&self, micros: u64, is_shared: bool) {
-        add(&self.waited_us, micros, is_shared);
-    }
-
-    #[inline]
-    pub(super) fn count_drop(&self) {
-        self.drops.fetch_add(1, Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn count_mark(&self) {
-        self.marks.fetch_add(1, Relaxed);
-    }
-
-    pub(super) fn odometer(&self) -> Odometer {
-        Odometer {
-            sent: self.sent.load(Relaxed),
-            waited_us: self.waited_us.load(Relaxed),
-            drops: self.drops.load(Relaxed),
-            marks: self.marks.load(Relaxed),
+    pub(super) fn counters(&self) -> CounterSnapshot {
+        CounterSnapshot {
+            sent: self.sent.get(),
+            waited_us: self.waited_us.get(),
+            drops: self.drops.get(),
+            marks: self.marks.get(),
         }
     }
 }

@@ -1,176 +1,209 @@
-//! Lets waiting packets go, as their circuits and sites allow.
+//! A circuit's turn: which of its packets leave, and what they are charged.
 
-use super::circuit::Circuit;
-use super::flows::Records;
-use super::heap::{Heaps, Note};
-use super::leases::Route;
-use super::part::Part;
-use super::{Held, TOLERANCE, TreeShaper, direction_of, time_for};
-use crate::link::FULL_FRAME;
-use crate::packet::L4S_WAIT;
+use super::circuit::BURST_TOLERANCE_NS;
+use super::clock::{burst_cost_ns, cost_ns};
+use super::heap::NONE;
+use super::leases::Charge;
+use super::packets::{Note, Signal};
+use super::policy::Departure;
+use super::scheduler::Next;
+use super::site::SAVED_BYTES;
+use super::{FlowPolicy, Held, TreeShaper, Usage};
+use crate::diffserv::{BEST_EFFORT, CLASSES};
 use crate::{DropReason, Ecn, Nanos};
 
-/// The most that one turn books, in bytes.
-const MAX_TURN: f32 = 1e8;
+/// Each step of a part's rank makes it wait this much longer for the circuit's maximum, in which
+/// time a part of lower rank on another worker goes first.
+const RANK_STEP_NS: u64 = 400_000;
+/// A turn under a congested site is this many of its windows at most.
+pub(super) const TURN_WINDOWS: f32 = 0.25;
 
-/// Takes a part's first packet, and says whether its flow is due a signal.
-#[inline]
-fn pop<H>(
-    part: &mut Part,
-    circuit: &Circuit,
-    (heaps, records): (&mut Heaps<H>, &mut Records),
-    now: Nanos,
-) -> Option<(Held<H>, Note, bool)> {
-    let (held, note) = heaps.pop(&mut part.heap)?;
-    (part.packets, part.bytes) = (part.packets - 1, part.bytes - u32::from(held.packet.wire));
-    part.newcomers -= u32::from(note.is_newcomer);
-    part.virtual_time = part.virtual_time.max(note.tag);
-    let is_signal = records.get(note.record).is_some_and(|record| {
-        record.packets -= 1;
-        if let Some(class) = record.counted_as.take_if(|_| record.packets == 0) {
-            part.count_out(class, circuit);
-        }
-        record.on_departure(held.packet.waited(now), now)
-    });
-    Some((held, note, is_signal))
+/// Where packets go as they leave, and how many more may.
+pub(super) struct Sink<F> {
+    pub(super) leave: F,
+    pub(super) room_packets: usize,
+    pub(super) now: u64,
+}
+
+/// The packet that a part would send next.
+#[derive(Clone, Copy)]
+pub(super) struct Choice {
+    class: usize,
+    by_priority: bool,
+    /// 0 if it is the circuit's next. 1 if another worker may have an earlier packet in its class,
+    /// and 2 if another worker has a more urgent class.
+    pub(super) rank: u8,
+    pub(super) bytes: u32,
+}
+
+impl Choice {
+    /// When a circuit whose clock is at `clock` lets it go.
+    #[inline(always)]
+    pub(super) fn due(self, clock: u64) -> u64 {
+        clock.saturating_sub(BURST_TOLERANCE_NS - u64::from(self.rank) * RANK_STEP_NS)
+    }
 }
 
 impl<H> TreeShaper<H> {
-    /// Gives `leave` the packets that are due, `most` at most, each with the reason if it is dropped.
-    /// It shows most of them to `prefetch` a little earlier.
-    #[inline]
-    pub fn dequeue(
+    /// `None` if the part is empty.
+    #[inline(always)]
+    pub(super) fn choose(&self, part: u32, now: u64) -> Option<Choice> {
+        let (tree, part) = (&*self.tree, &self.parts.all[part as usize]);
+        let (id, active) = (part.circuit, tree.circuit(part.circuit).active_parts());
+        let (mut own, mut most_urgent) = ((BEST_EFFORT, true), BEST_EFFORT);
+        if !active.is_best_effort_only() {
+            let classes = &tree.classes[id.shared_index()];
+            let price = tree.circuit_at(id, tree.site_of(id)).price_now(now);
+            own = classes.next(|class| part.heaps[class] != NONE, price, now)?;
+            most_urgent = classes.next(|class| active.count(class) > 0, price, now)?.0;
+        }
+        let ((class, by_priority), slot) = (own, self.packets.slot(part.heaps[own.0]));
+        let bytes = slot.held.as_ref()?.packet.wire.into();
+        let is_ahead = || slot.link.key > tree.fair_queue(id, class).virtual_time.get();
+        let rank =
+            if class != most_urgent { 2 } else { u8::from(active.count(class) > 1 && is_ahead()) };
+        Some(Choice { class, by_priority, rank, bytes })
+    }
+
+    /// Sends the `first` packet of a part, which is due, and as many more as fit in `room_bytes`.
+    #[inline(always)]
+    pub(super) fn circuit_turn(
         &mut self,
+        part: u32,
+        first: Choice,
+        mut room_bytes: u32,
+        sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>,
+    ) -> Next {
+        let (id, now) = (self.parts.all[part as usize].circuit, sink.now);
+        let site = self.tree.site_of(id);
+        let mut band = None;
+        if self.leases.is_congested(site) && self.tree.site(site).schedule.is_congested(now) {
+            let child = self.tree.circuit_at(id, site);
+            room_bytes =
+                room_bytes.min(child.bytes_in(*band.insert(child.band(now)), TURN_WINDOWS));
+        }
+        let circuit = self.tree.circuit(id);
+        let price = circuit.prices.at_max.get();
+        let earliest = now.saturating_sub(cost_ns(SAVED_BYTES, price));
+        let clock = circuit.clock.get().max(earliest);
+
+        let mut charge = Charge { first_bytes: first.bytes, ..Charge::default() };
+        let (mut usage, mut choice) = (Usage::default(), first);
+        let next = loop {
+            if let Some(port_bytes) = self.send(part, choice, &mut usage, sink) {
+                charge.bytes += choice.bytes;
+                charge.port_bytes += u32::from(port_bytes);
+            }
+            let Some(following) = self.choose(part, now) else { break Next::Never };
+            let due = following.due(clock + cost_ns(charge.bytes, price));
+            if due > now {
+                break Next::At(due);
+            }
+            let fits = charge.bytes + following.bytes <= room_bytes;
+            if !fits || sink.room_packets == 0 || following.rank > first.rank {
+                break Next::Now;
+            }
+            choice = following;
+        };
+
+        let (tree, circuit) = (&*self.tree, self.tree.circuit(id));
+        usage.bytes = charge.bytes.into();
+        circuit.count(&usage, tree.is_contended());
+        let cost = burst_cost_ns(charge.bytes, charge.first_bytes, price);
+        circuit.clock.charge(cost, earliest, tree.is_contended());
+        if let Some(band) = band {
+            tree.circuit_at(id, site).charge(band, charge.bytes, tree.is_contended());
+        }
+        self.leases.charge(tree, site, charge, now);
+        next
+    }
+
+    /// Lets the chosen packet go, or drops it as a signal. If it is sent, this has its port's charge.
+    #[inline(always)]
+    fn send(
+        &mut self,
+        part: u32,
+        choice: Choice,
+        usage: &mut Usage,
+        sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>,
+    ) -> Option<u16> {
+        let (id, now) = (self.parts.all[part as usize].circuit, sink.now);
+        let (mut held, note, is_signal) = self.pop(part, choice.class, usage, Nanos(now))?;
+        sink.room_packets -= 1;
+        if is_signal && note.signal == Signal::Drop {
+            usage.drops += 1;
+            (sink.leave)(held, Some(DropReason::Early));
+            return None;
+        }
+        let (tree, waited) = (&*self.tree, held.packet.waited(Nanos(now)));
+        let price = || tree.circuit_at(id, tree.site_of(id)).price_now(now);
+        if (is_signal || note.signal == Signal::L4s && FlowPolicy::marks_l4s(waited, price()))
+            && held.packet.ecn != Ecn::Marked
+        {
+            (held.packet.ecn, held.is_marked_here) = (Ecn::Marked, true);
+            usage.marks += 1;
+        }
+        if choice.class != BEST_EFFORT {
+            let class = (choice.class, choice.by_priority);
+            tree.classes[id.shared_index()].charge(class, choice.bytes, price(), now);
+        }
+        (usage.packets, usage.waited_us) = (usage.packets + 1, usage.waited_us + waited.0 / 1000);
+        (sink.leave)(held, None);
+        Some(note.port_bytes)
+    }
+
+    /// Takes the first packet of a part's `class`, and says whether its flow is due a signal.
+    #[inline(always)]
+    fn pop(
+        &mut self,
+        part: u32,
+        class: usize,
+        usage: &mut Usage,
         now: Nanos,
-        mut most: usize,
-        prefetch: impl Fn(&H),
-        mut leave: impl FnMut(Held<H>, Option<DropReason>),
+    ) -> Option<(Held<H>, Note, bool)> {
+        let (tree, part) = (&*self.tree, &mut self.parts.all[part as usize]);
+        let (held, note, tag) = self.packets.pop(&mut part.heaps[class])?;
+        (part.packets, part.bytes) =
+            (part.packets - 1, part.bytes.wrapping_sub(held.packet.wire.into()));
+        part.new_flow_packets -= u32::from(note.is_of_new_flow);
+        if part.heaps[class] == NONE {
+            tree.circuit(part.circuit).set_active(class, false, tree.is_contended());
+        }
+        let time = &tree.fair_queue(part.circuit, class).virtual_time;
+        if tag > time.get() {
+            time.set(tag);
+        }
+        let is_signal = self.records.get(note.record).is_some_and(|record| {
+            usage.drops += u64::from(std::mem::take(&mut record.uncounted_drops));
+            record.packets -= 1;
+            if record.packets == 0 {
+                record.last = NONE;
+                let backlog = &tree.backlogs[part.circuit.shared_index()];
+                backlog.count_out(std::mem::take(&mut record.host), tree.is_contended());
+            }
+            let (waited, is_last) = (held.packet.waited(now), part.packets == 0);
+            let departure = Departure { waited, behind: record.packets, is_last };
+            self.policy.on_departure(&mut record.state, departure, now)
+        });
+        Some((held, note, is_signal))
+    }
+
+    /// Lets go what was [flushed](Self::flush). Each empty part closes at its next turn.
+    #[cold]
+    pub(super) fn send_flushed(
+        &mut self,
+        sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>,
     ) {
-        while let Some(&id) = self.flushing.last().filter(|_| most > 0) {
-            let part = &mut self.parts[id as usize];
-            let circuit = &self.tree.circuits[part.circuit as usize];
-            if let Some((held, ..)) = pop(part, circuit, (&mut self.heaps, &mut self.records), now)
-            {
-                circuit.charge(held.packet.wire, now.0, self.tree.is_shared());
-                leave(held, None);
-                most -= 1;
+        while let Some(&part) = self.flushing.last().filter(|_| sink.room_packets > 0) {
+            let (id, mut usage) = (self.parts.all[part as usize].circuit, Usage::default());
+            let first = (0..CLASSES).find_map(|it| self.pop(part, it, &mut usage, Nanos(sink.now)));
+            if let Some((held, ..)) = first {
+                (usage.packets, usage.bytes) = (1, held.packet.wire_bytes());
+                self.tree.circuit(id).count(&usage, self.tree.is_contended());
+                (sink.leave)(held, None);
+                sink.room_packets -= 1;
             }
-            self.flushing.pop_if(|_| part.packets == 0);
+            self.flushing.pop_if(|_| self.parts.all[part as usize].packets == 0);
         }
-        self.leases.review(&self.tree);
-        // Bounded, since parts that only go back to sleep send nothing.
-        for _ in 0..most.div_ceil(16) {
-            let due = self.wheel.take(now.0);
-            let parts = || due.iter().map(|&id| &self.parts[id as usize]);
-            parts().for_each(|part| pages::prefetch_far(part));
-            for part in parts() {
-                self.heaps.prefetch(part.heap);
-                pages::prefetch_to_write(&self.tree.circuits[part.circuit as usize]);
-            }
-            for part in parts() {
-                let site = self.tree.circuits[part.circuit as usize].site();
-                pages::prefetch_far(self.tree.site(site, direction_of(part.circuit)));
-                if let Some(node) = self.heaps.peek(part.heap) {
-                    self.records.prefetch(node.note.record);
-                    self.heaps.prefetch_second(part.heap);
-                    node.held.iter().for_each(|held| prefetch(&held.packet.handle));
-                }
-            }
-            for &id in &due {
-                let next = self.serve(id, now, &mut most, &mut leave);
-                self.schedule(id, next, now);
-            }
-            if self.wheel.next().is_none_or(|next| next > now.0) || most < due.len() {
-                break;
-            }
-        }
-    }
-
-    /// Sends what one part may. Returns when it is next due, unless it is done.
-    #[inline]
-    fn serve(
-        &mut self,
-        id: u32,
-        now: Nanos,
-        most: &mut usize,
-        leave: &mut impl FnMut(Held<H>, Option<DropReason>),
-    ) -> Option<u64> {
-        let Self { tree, leases, heaps, records, parts, .. } = self;
-        let part = &mut parts[id as usize];
-        let (circuit, direction) =
-            (&tree.circuits[part.circuit as usize], direction_of(part.circuit));
-        let route = Route { tree, site: circuit.site(), direction, now: now.0 };
-        let site = tree.site(route.site, direction);
-        if site.is_stale(now.0) {
-            tree.step(route.site, direction, now.0);
-        }
-        let rate = part.update(circuit, site, now.0);
-        loop {
-            if part.packets == 0 {
-                return part.lingers_until(now.0);
-            }
-            let solvent = if part.booked > 0 { now.0 } else { part.solvent_at(now.0) };
-            let due = circuit.clock().saturating_sub(TOLERANCE).max(solvent);
-            if due > now.0 || *most == 0 {
-                return Some(due);
-            }
-            let wire = heaps.peek(part.heap)?.held.as_ref()?.packet.wire;
-            if part.booked < wire.into() {
-                if part.credit < 0.0 {
-                    return Some(part.solvent_at(now.0));
-                }
-                // The turn covers all that it earned while it waited for the last one.
-                let earned = part.credit.min(part.bytes as f32 - part.booked as f32).min(MAX_TURN);
-                let turn = (earned as i32).max(i32::from(wire) - part.booked);
-                let open = leases.open_at(route, turn);
-                if open > now.0 {
-                    // Each comes back at its own pace, and not all at once.
-                    return Some(open.max(now.0 + time_for(turn as f32, part.rate)));
-                }
-                part.turn = turn;
-                (part.credit, part.booked) =
-                    (part.credit - part.turn as f32, part.booked + part.turn);
-                let start = leases.book(route, part.turn, Some(FULL_FRAME as f32 / part.rate));
-                if start > now.0 {
-                    return Some(start);
-                }
-            }
-            let free = leases.free_at(route, wire, 0);
-            if free > now.0 {
-                return Some(free);
-            }
-
-            let (mut held, note, is_signal) = pop(part, circuit, (heaps, records), now)?;
-            *most -= 1;
-            if is_signal && !note.takes_mark {
-                circuit.count_drop();
-                leave(held, Some(DropReason::Early));
-                continue;
-            }
-            let waited = held.packet.waited(now);
-            let is_late = waited > L4S_WAIT && waited.0 as f32 * rate > 2.0 * FULL_FRAME as f32;
-            if (is_signal || note.is_l4s && is_late) && held.packet.ecn != Ecn::Marked {
-                (held.packet.ecn, held.is_marked_here) = (Ecn::Marked, true);
-                circuit.count_mark();
-            }
-            part.booked -= i32::from(wire);
-            circuit.charge(wire, now.0, tree.is_shared());
-            circuit.count_wait(waited.0 / 1000, tree.is_shared());
-            leases.charge(route, wire);
-            leave(held, None);
-        }
-    }
-
-    /// Puts a part in the wheel until it is `next` due, or else closes it.
-    #[inline]
-    pub(super) fn schedule(&mut self, id: u32, next: Option<u64>, now: Nanos) {
-        if let Some(time) = next {
-            return self.wheel.insert(id, time, now.0);
-        }
-        let part = &mut self.parts[id as usize];
-        part.close(&self.tree.circuits[part.circuit as usize]);
-        self.part_of[part.circuit as usize] = 0;
-        (part.circuit, self.free_part) = (self.free_part, id);
-        self.parts_in_use -= 1;
     }
 }

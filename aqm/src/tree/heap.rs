@@ -1,114 +1,168 @@
-//! A worker's waiting packets: one slab, with a pairing heap in it for each circuit.
-//!
-//! A heap costs its circuit one word, and gives exact start-time order with no queue per flow.
+//! Pairing heaps whose nodes lie in one array. A heap costs its owner one word: its root's index.
 
-use pages::Pages;
+use bytemuck::Zeroable;
 
-use super::Held;
+/// No node. The array's first place is never used, so that zeroed memory is empty heaps.
+pub(super) const NONE: u32 = 0;
 
-pub(super) const NONE: u32 = u32::MAX;
-/// A free node is loaded this many pushes before it is used.
-const AHEAD: usize = 4;
-
-#[repr(C, align(64))]
-pub(super) struct Node<H> {
-    pub(super) held: Option<Held<H>>,
-    pub(super) note: Note,
-    child: u32,
+/// A node's place in a heap.
+#[derive(Clone, Copy, Default, Zeroable)]
+#[repr(C, packed(4))]
+pub(super) struct Link {
+    pub(super) key: u64,
+    pub(super) child: u32,
     sibling: u32,
+    /// Its parent if it is the first child, and else the sibling before it.
+    previous: u32,
 }
 
-/// What the circuit knows of a packet.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Note {
-    /// Its start, in the circuit's virtual time.
-    pub(super) tag: u64,
-    /// Its flow's record, or [`NONE`].
-    pub(super) record: u32,
-    pub(super) is_newcomer: bool,
-    pub(super) takes_mark: bool,
-    pub(super) is_l4s: bool,
+pub(super) trait Node {
+    /// Whether [`remove`] may be used. Keeping that possible touches more nodes.
+    const IS_REMOVABLE: bool;
+
+    fn link(&mut self) -> &mut Link;
 }
 
-pub(super) struct Heaps<H> {
-    nodes: Pages<Node<H>>,
-    /// A stack. A list through the nodes would wait for each cold one to learn the next.
-    free: Vec<u32>,
+impl Node for Link {
+    const IS_REMOVABLE: bool = true;
+
+    #[inline(always)]
+    fn link(&mut self) -> &mut Link {
+        self
+    }
 }
 
-impl<H> Heaps<H> {
-    pub(super) fn new(capacity: usize) -> Self {
-        let node = |_| Node { held: None, note: Note::default(), child: NONE, sibling: NONE };
-        Self { nodes: Pages::filled(capacity, node), free: (0..capacity as u32).rev().collect() }
+#[inline(always)]
+fn link<N: Node>(nodes: &mut [N], index: u32) -> &mut Link {
+    nodes[index as usize].link()
+}
+
+#[inline(always)]
+fn set_previous<N: Node>(nodes: &mut [N], index: u32, previous: u32) {
+    // The unused first place takes the write for `NONE`, which saves a branch.
+    if N::IS_REMOVABLE {
+        link(nodes, index).previous = previous;
+    }
+}
+
+/// Joins two heaps. `older` wins a tie.
+#[inline(always)]
+fn meld<N: Node>(nodes: &mut [N], older: u32, newer: u32) -> u32 {
+    if older == NONE || newer == NONE {
+        return older | newer;
+    }
+    let is_first = { link(nodes, older).key } <= { link(nodes, newer).key };
+    let (above, below) = if is_first { (older, newer) } else { (newer, older) };
+    let sibling = link(nodes, above).child;
+    link(nodes, above).child = below;
+    link(nodes, below).sibling = sibling;
+    set_previous(nodes, below, above);
+    set_previous(nodes, sibling, below);
+    above
+}
+
+/// Makes one heap of a node's children: they meld in pairs, and the pairs meld from the last.
+#[inline(always)]
+fn meld_children<N: Node>(nodes: &mut [N], parent: u32) -> u32 {
+    let (mut rest, mut pairs) = (link(nodes, parent).child, NONE);
+    while rest != NONE {
+        let (one, other) = (rest, link(nodes, rest).sibling);
+        rest = if other == NONE { NONE } else { link(nodes, other).sibling };
+        let pair = meld(nodes, other, one);
+        link(nodes, pair).sibling = pairs;
+        pairs = pair;
+    }
+    let mut root = NONE;
+    while pairs != NONE {
+        let next = link(nodes, pairs).sibling;
+        (root, pairs) = (meld(nodes, root, pairs), next);
+    }
+    root
+}
+
+#[inline(always)]
+pub(super) fn push<N: Node>(nodes: &mut [N], root: &mut u32, index: u32, key: u64) {
+    *link(nodes, index) = Link { key, ..Link::default() };
+    *root = meld(nodes, *root, index);
+}
+
+/// Takes out the root of a heap that is not empty.
+#[inline(always)]
+pub(super) fn pop<N: Node>(nodes: &mut [N], root: &mut u32) {
+    *root = meld_children(nodes, *root);
+}
+
+/// Takes out a node that is anywhere in the heap.
+#[inline]
+pub(super) fn remove(nodes: &mut [Link], root: &mut u32, index: u32) {
+    if index == *root {
+        return pop(nodes, root);
+    }
+    let Link { previous, sibling, .. } = nodes[index as usize];
+    let before = &mut nodes[previous as usize];
+    if before.child == index {
+        before.child = sibling;
+    } else {
+        before.sibling = sibling;
+    }
+    set_previous(nodes, sibling, previous);
+    let children = meld_children(nodes, index);
+    *root = meld(nodes, *root, children);
+}
+
+/// The nodes of a heap that is being taken apart, in no order. Each may join a heap as it comes.
+pub(super) struct Drain(u32);
+
+impl Drain {
+    pub(super) fn new(nodes: &mut [Link], root: &mut u32) -> Self {
+        link(nodes, *root).sibling = NONE;
+        Self(std::mem::replace(root, NONE))
     }
 
-    #[inline]
-    pub(super) fn len(&self) -> usize {
-        self.nodes.len() - self.free.len()
-    }
-
-    #[inline]
-    pub(super) fn capacity(&self) -> usize {
-        self.nodes.len()
-    }
-
-    /// The first of the heap at `root`.
-    #[inline]
-    pub(super) fn peek(&self, root: u32) -> Option<&Node<H>> {
-        self.nodes.get(root as usize)
-    }
-
-    #[inline]
-    pub(super) fn prefetch(&self, root: u32) {
-        self.peek(root).inspect(|&node| pages::prefetch_far(node));
-    }
-
-    /// Starts to load what [`pop`](Self::pop) reads beside the first.
-    #[inline]
-    pub(super) fn prefetch_second(&self, root: u32) {
-        self.peek(root).inspect(|node| self.prefetch(node.child));
-    }
-
-    /// There must be room.
-    #[inline]
-    pub(super) fn push(&mut self, root: &mut u32, held: Held<H>, note: Note) {
-        let index = self.free.pop().expect("there is room");
-        self.free.iter().nth_back(AHEAD).inspect(|&&later| self.prefetch(later));
-        let node = &mut self.nodes[index as usize];
-        (node.held, node.note, node.child) = (Some(held), note, NONE);
-        *root = self.meld(*root, index);
-    }
-
-    #[inline]
-    pub(super) fn pop(&mut self, root: &mut u32) -> Option<(Held<H>, Note)> {
-        let node = self.nodes.get_mut(*root as usize)?;
-        let (first, mut rest) = ((node.held.take()?, node.note), node.child);
-        self.free.push(*root);
-
-        // Children meld in pairs, and the pairs then meld from the last.
-        let mut pairs = NONE;
-        while rest != NONE {
-            let (one, other) = (rest, self.nodes[rest as usize].sibling);
-            rest = self.peek(other).map_or(NONE, |node| node.sibling);
-            let pair = self.meld(other, one);
-            (self.nodes[pair as usize].sibling, pairs) = (pairs, pair);
+    pub(super) fn next(&mut self, nodes: &mut [Link]) -> Option<u32> {
+        // Rotates first children up until the front node has none, as when a tree is made a list.
+        while self.0 != NONE {
+            let Link { child, sibling, .. } = nodes[self.0 as usize];
+            if child == NONE {
+                return Some(std::mem::replace(&mut self.0, sibling));
+            }
+            nodes[self.0 as usize].child = nodes[child as usize].sibling;
+            nodes[child as usize].sibling = self.0;
+            self.0 = child;
         }
-        *root = NONE;
-        while pairs != NONE {
-            let next = self.nodes[pairs as usize].sibling;
-            (*root, pairs) = (self.meld(*root, pairs), next);
-        }
-        Some(first)
+        None
     }
+}
 
-    /// `older` may be empty, and wins a tie.
-    #[inline]
-    fn meld(&mut self, older: u32, newer: u32) -> u32 {
-        let Some(old) = self.peek(older) else { return newer };
-        let is_first = old.note.tag <= self.nodes[newer as usize].note.tag;
-        let (above, below) = if is_first { (older, newer) } else { (newer, older) };
-        self.nodes[below as usize].sibling =
-            std::mem::replace(&mut self.nodes[above as usize].child, below);
-        above
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn the_root_has_the_least_key_through_pushes_removals_and_rebuilds() {
+        let (mut nodes, mut root) = (vec![Link::default(); 200], NONE);
+        let (mut keys, mut random) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
+        for step in 0..20_000 {
+            let index = if root != NONE && random.bool() { root } else { random.u32(1..200) };
+            if keys.remove(&index).is_some() {
+                remove(&mut nodes, &mut root, index);
+            }
+            if random.u32(..4) > 0 {
+                let key = step + random.u64(..100);
+                keys.insert(index, key);
+                push(&mut nodes, &mut root, index, key);
+            }
+            if step % 500 == 0 {
+                let (mut drain, mut count) = (Drain::new(&mut nodes, &mut root), 0);
+                while let Some(index) = drain.next(&mut nodes) {
+                    push(&mut nodes, &mut root, index, keys[&index]);
+                    count += 1;
+                }
+                assert_eq!(count, keys.len());
+            }
+            assert_eq!(keys.get(&root), keys.values().min());
+        }
     }
 }

@@ -1,181 +1,206 @@
-//! One worker's way through the sites. While a site has room, the worker pays for its bytes in
-//! advance, and seldom touches what it shares with the others.
+//! One worker's way through the sites. It pays each for some bytes in advance, and so seldom
+//! touches what it shares with the others.
 
 use std::io;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use bytemuck::Zeroable;
 use pages::Pages;
 
-use super::site::{Leeway, Site};
-use super::{Direction, Tree};
-use crate::link::FULL_FRAME;
+use super::{SITES, SiteId, Tree};
 
-const SITES: usize = Tree::SITES as usize;
-/// All workers' leases together are this many nanoseconds of a site.
-const LEASED: f32 = 400e3;
-/// No turn is booked further ahead than this, which is within the wheel's reach.
-const MAX_LINE: u64 = 120_000_000;
+/// All leases on a site together are this much of its time, which they can add to a burst.
+const LEASED_NS: f32 = 1_500_000.0;
+/// A root's are less, since its bursts wait again in the port's queue.
+const ROOT_LEASED_NS: f32 = 400_000.0;
+/// Under a congested parent they are also no more than this many of its windows.
+const LEASED_WINDOWS: f32 = 2.0;
+const MAX_LEASE_BYTES: f32 = 1e9;
 
-/// The bytes that are paid for on a site's line, and at its ceiling.
 #[derive(Clone, Copy, Zeroable)]
 struct Lease {
-    line: i32,
-    ceiling: i32,
+    /// What is paid for and not yet sent.
+    bytes: i32,
+    /// Whether the site was congested when it was last paid.
+    is_congested: bool,
+}
+
+/// What some packets are charged.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Charge {
+    /// By their circuit and its sites.
+    pub(super) bytes: u32,
+    /// By the port that they leave by, whose framing may differ.
+    pub(super) port_bytes: u32,
+    /// The first packet's `bytes`.
+    pub(super) first_bytes: u32,
+}
+
+impl Charge {
+    #[inline(always)]
+    pub(super) fn of_packet(bytes: u16, port_bytes: u16) -> Self {
+        Self { bytes: bytes.into(), port_bytes: port_bytes.into(), first_bytes: bytes.into() }
+    }
 }
 
 pub(super) struct Leases {
-    /// All the downloads, and then all the uploads.
+    /// For each [`SiteId`].
     all: Pages<Lease>,
-    /// One lease, in nanoseconds.
-    span: f32,
     cuts: u32,
-}
-
-/// Where a circuit's packets pass, and when.
-#[derive(Clone, Copy)]
-pub(super) struct Route<'a> {
-    pub(super) tree: &'a Tree,
-    pub(super) site: u32,
-    pub(super) direction: Direction,
-    pub(super) now: u64,
 }
 
 impl Leases {
     pub(super) fn new(tree: &Tree) -> io::Result<Self> {
-        let span = LEASED / tree.workers as f32;
-        Ok(Self { all: Pages::new(2 * SITES)?, span, cuts: 0 })
+        Ok(Self { all: Pages::new(2 * tree.ports * SITES)?, cuts: 0 })
     }
 
     /// Gives up what was leased at a rate that has since been cut.
     #[inline]
     pub(super) fn review(&mut self, tree: &Tree) {
-        let cuts = tree.cuts.load(Acquire);
+        let cuts = tree.cuts.get();
         if std::mem::replace(&mut self.cuts, cuts) != cuts {
-            let used = tree.sites_used.load(Relaxed) as usize;
-            self.all.chunks_mut(SITES).for_each(|all| all[..used].fill(Zeroable::zeroed()));
+            let used = tree.sites_used.get() as usize;
+            let leases = self.all.chunks_mut(SITES).flat_map(|all| &mut all[..used]);
+            leases.for_each(|lease| lease.bytes = 0);
         }
     }
 
+    /// Whether `site` was congested when this worker last looked.
     #[inline(always)]
-    fn each(&mut self, route: Route<'_>, mut visit: impl FnMut(u32, &mut Lease)) {
+    pub(super) fn is_congested(&self, site: SiteId) -> bool {
+        self.all[site.index()].is_congested
+    }
+
+    #[inline(always)]
+    pub(super) fn mark_congested(&mut self, site: SiteId) {
+        self.all[site.index()].is_congested = true;
+    }
+
+    /// Tells every worker that children have to wait at `site`.
+    #[inline]
+    pub(super) fn note_congestion(&mut self, tree: &Tree, site: SiteId, now: u64) {
+        self.mark_congested(site);
+        tree.site(site).schedule.note_congestion(now);
+    }
+
+    /// Adds to the leases from `site` up to the root. Returns whether none is overdrawn.
+    #[inline(always)]
+    fn add(&mut self, tree: &Tree, site: SiteId, bytes: i32, port_bytes: i32) -> bool {
         // With arrays of a known size the loop checks no bounds.
-        let all = &mut self.all[route.direction as usize * SITES..][..SITES];
-        let (parents, mut site) = (&route.tree.parents[..SITES], route.site as usize % SITES);
-        loop {
-            visit(site as u32, &mut all[site]);
-            if site == Tree::ROOT as usize {
-                return;
-            }
-            site = parents[site].load(Acquire) as usize % SITES;
+        let all = &mut self.all[site.outlet().index() * SITES..][..SITES];
+        let (parents, mut slot, mut signs) = (&tree.parents[..SITES], site.slot() as usize, 0);
+        while slot != Tree::ROOT as usize {
+            all[slot].bytes += bytes;
+            signs |= all[slot].bytes;
+            slot = parents[slot].get() as usize % SITES;
         }
+        all[slot].bytes += port_bytes;
+        signs | all[slot].bytes >= 0
     }
 
-    /// Charges a packet at every site, if all have room for it now.
+    /// Charges a packet from `site` up, if all have room for it now.
     #[inline(always)]
-    pub(super) fn try_pass(&mut self, route: Route<'_>, wire: u16) -> bool {
-        let (wire, mut least) = (i32::from(wire), 0);
-        self.each(route, |_, lease| {
-            (lease.line, lease.ceiling) = (lease.line - wire, lease.ceiling - wire);
-            least |= lease.line | lease.ceiling;
-        });
-        least >= 0 || self.try_renewing(route.tree, route.site, route.direction, route.now, wire)
-    }
-
-    /// It takes a route apart, so that the usual packet need not put one in memory.
-    #[cold]
-    fn try_renewing(
+    pub(super) fn try_charge(
         &mut self,
         tree: &Tree,
-        site: u32,
-        direction: Direction,
+        site: SiteId,
+        charge: Charge,
         now: u64,
-        wire: i32,
     ) -> bool {
-        let (route, mut has_room) = (Route { tree, site, direction, now }, true);
-        self.each(route, |site, lease| {
-            has_room &=
-                lease.line >= 0 || route.tree.site(site, route.direction).line() <= route.now;
-            (lease.line, lease.ceiling) = (lease.line + wire, lease.ceiling + wire);
-        });
-        has_room &= self.free_at(route, wire as u16, 0) <= route.now;
+        let (bytes, port_bytes) = (charge.bytes as i32, charge.port_bytes as i32);
+        self.add(tree, site, -bytes, -port_bytes)
+            || self.try_renew(tree, site, bytes, port_bytes, now)
+    }
+
+    /// Renews the leases that a packet has overdrawn, or else takes its charge back.
+    #[inline(never)]
+    fn try_renew(
+        &mut self,
+        tree: &Tree,
+        site: SiteId,
+        bytes: i32,
+        port_bytes: i32,
+        now: u64,
+    ) -> bool {
+        let has_room = self.room(tree, site, 0, 0, now).is_some();
         if has_room {
-            self.book(route, wire, None);
-            self.charge(route, wire as u16);
+            self.renew(tree, site, bytes as u32, now);
+        } else {
+            self.add(tree, site, bytes, port_bytes);
         }
         has_room
     }
 
-    /// When every site's line will be short enough to book `bytes` on.
-    #[inline]
-    pub(super) fn open_at(&mut self, route: Route<'_>, bytes: i32) -> u64 {
-        self.turn_at(route, bytes).saturating_sub(MAX_LINE)
+    /// Whether a packet of `bytes` may pass out of turn from `site` up, if it may overdraw each
+    /// limit by `overdraft_bytes`. If so, this has how many bytes may go without asking again.
+    #[inline(always)]
+    pub(super) fn room(
+        &self,
+        tree: &Tree,
+        mut site: SiteId,
+        bytes: u32,
+        overdraft_bytes: u32,
+        now: u64,
+    ) -> Option<u32> {
+        let mut room = i32::MAX;
+        loop {
+            let (leased, parent) = (self.all[site.index()].bytes, tree.parent_of(site));
+            if leased < bytes as i32 && !may_renew(tree, site, overdraft_bytes, now) {
+                return None;
+            }
+            room = room.min(leased);
+            let Some(parent) = parent else { return Some(room.max(0) as u32) };
+            site = parent;
+        }
     }
 
-    /// When a turn of `bytes` would start.
-    #[inline]
-    pub(super) fn turn_at(&mut self, route: Route<'_>, bytes: i32) -> u64 {
-        let mut end = 0;
-        self.each(route, |site, lease| {
-            if lease.line < bytes {
-                end = end.max(route.tree.site(site, route.direction).line());
-            }
-        });
-        end
+    /// What is leased of `site` alone.
+    #[inline(always)]
+    pub(super) fn bytes(&self, site: SiteId) -> u32 {
+        self.all[site.index()].bytes.max(0) as u32
     }
 
-    /// Books a turn at every site, for a circuit that sends a frame every `gap`. Returns when the
-    /// last of those turns starts.
-    #[inline]
-    pub(super) fn book(&mut self, route: Route<'_>, bytes: i32, gap: Option<f32>) -> u64 {
-        let (Route { tree, direction, now, .. }, span) = (route, self.span);
-        let (mut start, mut lowest_due) = (0, None);
-        self.each(route, |slot, lease| {
-            lease.line -= bytes;
-            if lease.line < 0 {
-                let site = tree.site(slot, direction);
-                let renewed = if site.line() <= now { leased(site, span) } else { 0 };
-                gap.inspect(|&gap| site.note_gap(gap));
-                let (own, is_due) = site.book(Leeway::of(slot), renewed - lease.line, now);
-                (start, lease.line) = (start.max(own), renewed);
-                lowest_due = lowest_due.or(is_due.then_some(slot));
-            }
-        });
-        lowest_due.inspect(|&site| tree.step(site, direction, now));
-        start
+    /// Charges packets that have left, from `site` up.
+    #[inline(always)]
+    pub(super) fn charge(&mut self, tree: &Tree, site: SiteId, charge: Charge, now: u64) {
+        if !self.add(tree, site, -(charge.bytes as i32), -(charge.port_bytes as i32)) {
+            self.renew(tree, site, charge.first_bytes, now);
+        }
     }
 
-    /// When every site's ceiling will let a packet by, if each may be overdrawn by `overdraft` bytes.
-    #[inline]
-    pub(super) fn free_at(&mut self, route: Route<'_>, wire: u16, overdraft: u64) -> u64 {
-        let mut time = 0;
-        self.each(route, |site, lease| {
-            if lease.ceiling < wire.into() {
-                let own = route.tree.site(site, route.direction);
-                time = time.max(own.free_at(Leeway::of(site), overdraft));
+    /// Pays each overdrawn site from `first` up what it is owed, and for a new lease.
+    #[inline(never)]
+    fn renew(&mut self, tree: &Tree, first: SiteId, first_bytes: u32, now: u64) {
+        let (queues, is_contended) = (tree.queues() as f32, tree.is_contended());
+        for id in std::iter::successors(Some(first), |&id| tree.parent_of(id)) {
+            let lease = &mut self.all[id.index()];
+            if lease.bytes >= 0 {
+                continue;
             }
-        });
-        time
-    }
-
-    /// Charges a packet that leaves to every site's ceiling.
-    #[inline]
-    pub(super) fn charge(&mut self, route: Route<'_>, wire: u16) {
-        let span = self.span;
-        self.each(route, |slot, lease| {
-            lease.ceiling -= i32::from(wire);
-            if lease.ceiling < 0 {
-                let site = route.tree.site(slot, route.direction);
-                let renewed = leased(site, span);
-                site.charge(Leeway::of(slot), renewed - lease.ceiling, route.now);
-                lease.ceiling = renewed;
+            let (site, owed) = (tree.site(id), lease.bytes.unsigned_abs());
+            let span = if id.is_root() { ROOT_LEASED_NS } else { LEASED_NS };
+            let mut bytes =
+                (span / (queues * site.prices.at_max.get())).min(MAX_LEASE_BYTES) as u32;
+            if let Some(parent) = congested_parent(tree, id, now) {
+                let child = tree.site_at(id, parent);
+                let band = child.band(now);
+                bytes = bytes.min(child.bytes_in(band, LEASED_WINDOWS / queues.max(4.0)));
+                child.charge(band, owed + bytes, is_contended);
             }
-        });
+            site.charge(id, (owed + bytes, first_bytes), now, is_contended);
+            *lease = Lease { bytes: bytes as i32, is_congested: site.schedule.is_congested(now) };
+        }
     }
 }
 
-/// The bytes of a new lease. A site so slow that this is less than a frame is paid as it is used.
-fn leased(site: &Site, span: f32) -> i32 {
-    let bytes = (site.rate() * span) as i32;
-    if bytes < FULL_FRAME as i32 { 0 } else { bytes }
+#[inline(always)]
+fn congested_parent(tree: &Tree, site: SiteId, now: u64) -> Option<SiteId> {
+    tree.parent_of(site).filter(|&parent| tree.site(parent).schedule.is_congested(now))
+}
+
+/// Whether `site` is within its maximum, and within its share of its parent.
+#[inline(never)]
+fn may_renew(tree: &Tree, site: SiteId, overdraft_bytes: u32, now: u64) -> bool {
+    tree.site(site).has_room(overdraft_bytes, now)
+        && congested_parent(tree, site, now)
+            .is_none_or(|parent| tree.site_at(site, parent).may_pass(0, overdraft_bytes, now))
 }

@@ -1,36 +1,47 @@
 //! Circuits with plans, in a tree of sites. `docs/architecture.md` gives the reasoning.
 //!
-//! The [`Tree`] is all that workers share: a cache line for each circuit, and two clocks and a
-//! level for each site. Each worker has a [`TreeShaper`], in which its own packets wait.
+//! The [`Tree`] is all that workers share. Each worker has a [`TreeShaper`], in which its own
+//! packets wait. Nothing is booked ahead: clocks and tags are charged as packets leave.
 
 mod arrivals;
+mod atomics;
+mod backlog;
 mod circuit;
+mod clock;
 mod departures;
 mod flows;
 mod heap;
 mod leases;
-mod part;
+mod packets;
+mod policy;
+mod port;
+mod schedule;
+mod scheduler;
 mod shaper;
 mod site;
+#[cfg(test)]
+mod tests;
 mod wheel;
 
 use std::io;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use arrayvec::ArrayVec;
-use bytemuck::Zeroable;
+use crossbeam::utils::CachePadded;
 use pages::Pages;
 
+pub use self::arrivals::Arrivals;
+use self::atomics::SharedU32;
+use self::backlog::{Backlog, Classes};
 use self::circuit::Circuit;
-pub use self::circuit::{Odometer, Usage};
+pub use self::circuit::{CounterSnapshot, Usage};
+use self::packets::Pool;
+pub use self::policy::FlowPolicy;
+use self::schedule::{Child, Head, Tags};
 pub use self::shaper::{Held, TreeShaper};
 use self::site::Site;
 use crate::Rate;
 
-/// How far a circuit or a site may run ahead of its maximum, in nanoseconds. It covers a late
-/// worker, and is 3% of 100 ms.
-const TOLERANCE: u64 = 3_000_000;
+const CIRCUITS: usize = Tree::CIRCUITS as usize;
+const SITES: usize = Tree::SITES as usize;
 
 /// Which way a subscriber's packet goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,50 +71,106 @@ impl Plan {
     /// A circuit with this plan drops every packet.
     pub const CLOSED: Self = Self::new(Rate(0), Rate(0));
 
+    /// A plan with no minimum still has one part in so many of its maximum, so that none starves.
+    pub const LEAST_SHARE: u16 = 1024;
+
     /// A minimum above the maximum is lowered to it.
     pub const fn new(min: Rate, max: Rate) -> Self {
         Self { min: if min.0 < max.0 { min } else { max }, max }
     }
-}
 
-/// A number that is read and written whole, and never added to.
-#[derive(Zeroable)]
-struct Real(AtomicU32);
-
-impl Real {
-    #[inline(always)]
-    fn get(&self) -> f32 {
-        f32::from_bits(self.0.load(Relaxed))
-    }
-
-    #[inline(always)]
-    fn set(&self, value: f32) {
-        self.0.store(value.to_bits(), Relaxed);
+    /// What the plan counts for under a site or a port of this `rate`.
+    pub fn capped(self, rate: Rate) -> Self {
+        Self::new(self.min, self.max.min(rate))
     }
 }
 
-/// Rates here are in bytes a nanosecond.
-fn per_nano(rate: Rate) -> f32 {
-    (rate.bytes_per_sec() * 1e-9) as f32
+/// One direction of one port. Each has a root of its own, above the same sites.
+#[derive(Clone, Copy)]
+struct Outlet(u32);
+
+impl Outlet {
+    #[inline(always)]
+    fn new(port: usize, direction: Direction) -> Self {
+        Self(2 * port as u32 + direction as u32)
+    }
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    #[inline(always)]
+    fn port(self) -> usize {
+        self.index() / 2
+    }
 }
 
-/// The nanoseconds that `bytes` take at `rate`. Through i64, which converts in one instruction.
-#[inline(always)]
-fn time_for(bytes: f32, rate: f32) -> u64 {
-    (bytes / rate + 0.5).clamp(0.0, 1e12) as i64 as u64
+/// A circuit's or a site's slot, and the outlet by which its packets leave.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Id<const SLOTS: usize>(u32);
+
+type CircuitId = Id<CIRCUITS>;
+type SiteId = Id<SITES>;
+
+impl<const SLOTS: usize> Id<SLOTS> {
+    #[inline(always)]
+    fn new(outlet: Outlet, slot: u32) -> Self {
+        Self(outlet.0 * SLOTS as u32 + slot % SLOTS as u32)
+    }
+
+    #[inline(always)]
+    fn outlet(self) -> Outlet {
+        Outlet(self.0 / SLOTS as u32)
+    }
+
+    #[inline(always)]
+    fn slot(self) -> u32 {
+        self.0 % SLOTS as u32
+    }
+
+    /// Its place in a worker's own arrays.
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+
+    /// Its place in the arrays that all ports share: the downloads, and then the uploads.
+    #[inline(always)]
+    fn shared_index(self) -> usize {
+        self.index() % (2 * SLOTS)
+    }
+}
+
+impl SiteId {
+    #[inline(always)]
+    fn is_root(self) -> bool {
+        self.slot() == Tree::ROOT
+    }
 }
 
 /// Every circuit and site, each in a numbered slot. One thread sets them while workers shape by them.
 pub struct Tree {
-    /// All the downloads, and then all the uploads.
     circuits: Pages<Circuit>,
-    sites: Pages<[Site; 2]>,
-    parents: Pages<AtomicU32>,
+    backlogs: Pages<Backlog>,
+    classes: Pages<Classes>,
+    /// The downloads, the uploads, and then the roots of the outlets after the first port's.
+    sites: Pages<Site>,
+    parents: Pages<SharedU32>,
+    /// For each of `sites`, a head for each worker and port.
+    heads: Pages<Head>,
+    /// For each of those later outlets, the tags of every circuit and site at its root.
+    root_tags: Pages<Tags>,
     /// One more than the highest slot that a site has had.
-    sites_used: AtomicU32,
+    sites_used: SharedU32,
     /// Grows when a site's rate falls, which voids the workers' leases.
-    cuts: AtomicU32,
+    cuts: SharedU32,
+    /// Grows with every change, which has the workers sort what waits at their sites again.
+    changes: SharedU32,
+    shapers_made: SharedU32,
+    pool: CachePadded<Pool>,
     workers: usize,
+    ports: usize,
 }
 
 impl Tree {
@@ -113,18 +180,38 @@ impl Tree {
     pub const SITES: u32 = 1 << 18;
     /// The most levels of sites under the root.
     pub const MAX_DEPTH: usize = 32;
-    /// The site that all others are under. It must be set before a packet is offered.
+    /// The site that all others are under: the port. It must be set before a packet is offered.
     pub const ROOT: u32 = 0;
+    const MAX_PORTS: usize = 256;
 
     /// An empty tree for so many `workers`. It takes memory only as slots are used.
     pub fn new(workers: usize) -> io::Result<Self> {
+        Self::with_ports(workers, 1)
+    }
+
+    /// The same, for packets that leave by so many `ports` each way. Each port is a bottleneck of
+    /// its own, and needs its [rate](Self::set_port).
+    pub fn with_ports(workers: usize, ports: usize) -> io::Result<Self> {
+        if workers == 0 || !(1..=Self::MAX_PORTS).contains(&ports) {
+            let cause = format!("a tree cannot have {workers} workers and {ports} ports");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
+        }
+        let later_outlets = 2 * (ports - 1);
         Ok(Self {
-            circuits: Pages::huge(2 * Self::CIRCUITS as usize)?,
-            sites: Pages::new(Self::SITES as usize)?,
-            parents: Pages::new(Self::SITES as usize)?,
-            sites_used: 0.into(),
-            cuts: 0.into(),
+            circuits: Pages::huge(2 * CIRCUITS)?,
+            backlogs: Pages::huge(2 * CIRCUITS)?,
+            classes: Pages::new(2 * CIRCUITS)?,
+            sites: Pages::new(2 * SITES + later_outlets)?,
+            parents: Pages::new(SITES)?,
+            heads: Pages::new((2 * SITES + later_outlets) * workers * ports)?,
+            root_tags: Pages::new(later_outlets * (CIRCUITS + SITES))?,
+            sites_used: SharedU32::default(),
+            cuts: SharedU32::default(),
+            changes: SharedU32::default(),
+            shapers_made: SharedU32::default(),
+            pool: CachePadded::default(),
             workers,
+            ports,
         })
     }
 
@@ -134,68 +221,114 @@ impl Tree {
         (workers + 1) << 15
     }
 
-    /// Sets a site. Its `parent` must have been set first, and must not be below it.
-    ///
-    /// `floors` has the least ratio of minimum to maximum among its children.
-    pub fn set_site(&self, site: u32, parent: u32, plans: [Plan; 2], floors: [f32; 2]) {
-        self.sites_used.fetch_max(site + 1, Relaxed);
-        for (way, own) in self.sites[site as usize].iter().enumerate() {
-            if own.set(plans[way], floors[way]) {
-                self.cuts.fetch_add(1, Release);
-            }
+    /// Sets a site. Its `parent` must have been set first, and must not be below it. Setting the
+    /// [root](Self::ROOT) sets the first port.
+    pub fn place_site(&self, site: u32, parent: u32, plans: [Plan; 2]) {
+        for (direction, plan) in Direction::BOTH.into_iter().zip(plans) {
+            self.set_plan(SiteId::new(Outlet::new(0, direction), site), plan);
         }
-        self.parents[site as usize].store(parent, Release);
+        self.parents[site as usize].set(parent);
+        self.changes.add(1, true);
+    }
+
+    /// Sets what may leave by one port, one way.
+    pub fn set_port(&self, port: usize, direction: Direction, rate: Rate) {
+        let root = SiteId::new(Outlet::new(port, direction), Self::ROOT);
+        self.set_plan(root, Plan::new(Rate(0), rate));
+        self.changes.add(1, true);
+    }
+
+    fn set_plan(&self, id: SiteId, plan: Plan) {
+        self.sites_used.set(self.sites_used.get().max(id.slot() + 1));
+        if self.site(id).set(plan) < 1.0 {
+            self.cuts.add(1, true);
+        }
     }
 
     /// Sets a circuit. What it has queued stays, and leaves at the new rate.
     pub fn set_circuit(&self, circuit: u32, site: u32, plans: [Plan; 2]) {
         for (direction, plan) in Direction::BOTH.into_iter().zip(plans) {
-            self.circuits[index(circuit, direction)].set(site, plan);
+            self.circuit(CircuitId::new(Outlet::new(0, direction), circuit)).set(site, plan);
         }
+        self.changes.add(1, true);
     }
 
     /// Whether no worker holds anything of a circuit.
     pub fn is_idle(&self, circuit: u32) -> bool {
-        Direction::BOTH.iter().all(|&way| self.circuits[index(circuit, way)].flows() == 0)
+        let ids = Direction::BOTH.map(|it| CircuitId::new(Outlet::new(0, it), circuit));
+        ids.iter().all(|&id| self.circuit(id).is_idle())
     }
 
     /// A circuit's counters. No worker waits for this.
-    pub fn odometer(&self, circuit: u32, direction: Direction) -> Odometer {
-        self.circuits[index(circuit, direction)].odometer()
+    pub fn counters(&self, circuit: u32, direction: Direction) -> CounterSnapshot {
+        self.circuit(CircuitId::new(Outlet::new(0, direction), circuit)).counters()
     }
 
+    /// Whether several workers write to it.
     #[inline(always)]
-    fn is_shared(&self) -> bool {
+    fn is_contended(&self) -> bool {
         self.workers > 1
     }
 
+    /// How many queues can wait at one site: one for each worker and port.
     #[inline(always)]
-    fn site(&self, site: u32, direction: Direction) -> &Site {
-        &self.sites[site as usize][direction as usize]
+    fn queues(&self) -> usize {
+        self.workers * self.ports
     }
 
-    /// Moves the levels from the root down to `site`, so that a change reaches its circuits at once.
-    #[cold]
-    fn step(&self, site: u32, direction: Direction, now: u64) {
-        let above =
-            |&site: &u32| (site != Self::ROOT).then(|| self.parents[site as usize].load(Acquire));
-        let path: ArrayVec<_, { Self::MAX_DEPTH + 1 }> =
-            std::iter::successors(Some(site), above).take(Self::MAX_DEPTH + 1).collect();
-        let (mut parent, mut full_above) = (None, 0);
-        for site in path.into_iter().rev().map(|site| self.site(site, direction)) {
-            site.step(parent, full_above, now);
-            (parent, full_above) = (Some(site), full_above + u32::from(site.is_full()));
+    #[inline(always)]
+    fn circuit(&self, id: CircuitId) -> &Circuit {
+        &self.circuits[id.shared_index()]
+    }
+
+    #[inline(always)]
+    fn site_of(&self, id: CircuitId) -> SiteId {
+        SiteId::new(id.outlet(), self.circuit(id).site())
+    }
+
+    #[inline(always)]
+    fn parent_of(&self, id: SiteId) -> Option<SiteId> {
+        (!id.is_root()).then(|| SiteId::new(id.outlet(), self.parents[id.slot() as usize].get()))
+    }
+
+    #[inline(always)]
+    fn site_index(id: SiteId) -> usize {
+        match id.outlet().index().checked_sub(2) {
+            Some(later) if id.is_root() => 2 * SITES + later,
+            _ => id.shared_index(),
         }
     }
-}
 
-/// The place of one direction of a circuit.
-#[inline(always)]
-fn index(circuit: u32, direction: Direction) -> usize {
-    (direction as u32 * Tree::CIRCUITS + circuit % Tree::CIRCUITS) as usize
-}
+    #[inline(always)]
+    fn site(&self, id: SiteId) -> &Site {
+        &self.sites[Self::site_index(id)]
+    }
 
-#[inline(always)]
-fn direction_of(index: u32) -> Direction {
-    if index < Tree::CIRCUITS { Direction::Down } else { Direction::Up }
+    #[inline(always)]
+    fn heads(&self, id: SiteId) -> &[Head] {
+        &self.heads[Self::site_index(id) * self.queues()..][..self.queues()]
+    }
+
+    /// A circuit as a child of `site`.
+    #[inline(always)]
+    fn circuit_at(&self, id: CircuitId, site: SiteId) -> Child<'_> {
+        let circuit = self.circuit(id);
+        let tags = self.root_tags(site, id.slot() as usize).unwrap_or(&circuit.tags);
+        self.site(site).child(&circuit.prices, tags)
+    }
+
+    /// A site as a child of `parent`.
+    #[inline(always)]
+    fn site_at(&self, id: SiteId, parent: SiteId) -> Child<'_> {
+        let site = self.site(id);
+        let tags = self.root_tags(parent, CIRCUITS + id.slot() as usize).unwrap_or(&site.tags);
+        self.site(parent).child(&site.prices, tags)
+    }
+
+    /// Each root has a virtual time of its own, so a child needs other tags under each.
+    #[inline(always)]
+    fn root_tags(&self, parent: SiteId, child: usize) -> Option<&Tags> {
+        let later = parent.outlet().index().checked_sub(2).filter(|_| parent.is_root())?;
+        Some(&self.root_tags[later * (CIRCUITS + SITES) + child])
+    }
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use pages::Pages;
 
-use super::Tree;
 use super::flows::Records;
-use super::heap::{Heaps, NONE};
+use super::heap::NONE;
 use super::leases::Leases;
-use super::part::Part;
-use super::wheel::Wheel;
+use super::packets::Packets;
+use super::scheduler::Scheduler;
+use super::{CIRCUITS, CircuitId, FlowPolicy, Tree};
 use crate::burst::LANES;
+use crate::diffserv::CLASSES;
 use crate::{Nanos, Packet};
 
 /// A packet that a circuit has held, or refused.
@@ -28,23 +29,63 @@ pub struct Held<H> {
     pub circuit: u32,
 }
 
+/// One worker's part of a circuit's backlog.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(32))]
+pub(super) struct Part {
+    pub(super) circuit: CircuitId,
+    /// The root of each class's heap.
+    pub(super) heaps: [u32; CLASSES],
+    pub(super) packets: u32,
+    pub(super) bytes: u32,
+    /// Those of its packets that were the first of their flows.
+    pub(super) new_flow_packets: u32,
+}
+
+/// The parts in use, by their circuits. A part's number is also its entry in the [`Scheduler`].
+pub(super) struct Parts {
+    pub(super) all: Pages<Part>,
+    free: Vec<u32>,
+    /// For each [`CircuitId`], its part or [`NONE`].
+    pub(super) of_circuit: Pages<u32>,
+}
+
+impl Parts {
+    fn new(tree: &Tree, own: usize, most: usize) -> io::Result<Self> {
+        let (mut all, mut free) = (Pages::with_capacity(most + 1)?, Vec::with_capacity(most));
+        (0..=own).for_each(|_| _ = all.push(Part::default()));
+        free.extend((1..=own as u32).rev());
+        Ok(Self { all, free, of_circuit: Pages::huge(2 * tree.ports * CIRCUITS)? })
+    }
+
+    /// Gives a circuit an empty part, unless all are in use.
+    #[inline]
+    pub(super) fn open(&mut self, circuit: CircuitId) -> Option<u32> {
+        let id = self.free.pop().or_else(|| Some(self.all.push(Part::default())? as u32))?;
+        (self.all[id as usize].circuit, self.of_circuit[circuit.index()]) = (circuit, id);
+        Some(id)
+    }
+
+    /// Frees a part that is empty.
+    #[inline]
+    pub(super) fn close(&mut self, id: u32) {
+        self.of_circuit[self.all[id as usize].circuit.index()] = NONE;
+        self.free.push(id);
+    }
+}
+
 /// Shapes one worker's packets by a [`Tree`]. Its owner passes in a time that never goes back.
 ///
-/// A circuit with room costs it nothing. One with a backlog has a part here, which waits in a
-/// timing wheel until the circuit and its sites let its next packet go.
+/// A circuit with room costs it nothing. One with a backlog has a part here, which waits for its
+/// own maximum in a timing wheel, and for a congested site in that site's heaps.
 pub struct TreeShaper<H> {
     pub(super) tree: Arc<Tree>,
+    pub(super) policy: FlowPolicy,
     pub(super) leases: Leases,
-    pub(super) heaps: Heaps<H>,
+    pub(super) packets: Packets<H>,
     pub(super) records: Records,
-    pub(super) wheel: Wheel,
-    pub(super) parts: Pages<Part>,
-    pub(super) free_part: u32,
-    pub(super) parts_in_use: usize,
-    /// For each direction of each circuit, its part plus one.
-    pub(super) part_of: Pages<u32>,
-    /// No tag is later. A new part starts here, so that no old record counts in it.
-    pub(super) latest_tag: u64,
+    pub(super) parts: Parts,
+    pub(super) scheduler: Scheduler,
     /// The parts whose packets are to leave at once.
     pub(super) flushing: Vec<u32>,
     /// Takes a burst's handles while they are sorted.
@@ -52,39 +93,44 @@ pub struct TreeShaper<H> {
 }
 
 impl<H> TreeShaper<H> {
-    /// Takes all the memory for so many waiting `packets`.
+    /// Adds buffers for so many waiting `packets` to those that the tree's workers share, and takes
+    /// the memory for them. It takes more only if it comes to hold more than that share.
+    ///
+    /// Call it once for each worker, on a core of that worker's NUMA node.
     pub fn new(tree: Arc<Tree>, packets: usize) -> io::Result<Self> {
-        let part = |index| {
-            let mut part = Part::default();
-            (part.circuit, part.heap) = (index as u32 + 1, NONE);
-            part
-        };
+        let (worker, most) = (tree.shapers_made.add(1, true) as usize, packets * tree.workers);
         Ok(Self {
+            policy: FlowPolicy::default(),
             leases: Leases::new(&tree)?,
-            heaps: Heaps::new(packets),
+            packets: Packets::new(&tree, packets, most)?,
             records: Records::new(packets),
-            wheel: Wheel::new(packets),
-            parts: Pages::filled(packets, part),
-            free_part: 0,
-            parts_in_use: 0,
-            part_of: Pages::huge(2 * Tree::CIRCUITS as usize)?,
-            latest_tag: 1,
-            flushing: Vec::with_capacity(packets),
+            parts: Parts::new(&tree, packets, most)?,
+            scheduler: Scheduler::new(&tree, worker % tree.workers, packets, most)?,
+            flushing: Vec::with_capacity(most),
             handles: Vec::with_capacity(LANES),
             tree,
         })
     }
 
+    /// Holds flows to this `policy` from now on.
+    pub fn set_policy(&mut self, policy: FlowPolicy) {
+        self.policy = policy;
+    }
+
     /// The packets that wait.
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.heaps.len()
+        self.packets.len()
     }
 
     /// When [`dequeue`](Self::dequeue) next has work, which may have passed.
     #[inline]
     pub fn next_departure(&self) -> Option<Nanos> {
-        if self.is_flushing() { Some(Nanos::ZERO) } else { self.wheel.next().map(Nanos) }
+        if self.is_flushing() {
+            Some(Nanos::ZERO)
+        } else {
+            self.scheduler.next(&self.tree).map(Nanos)
+        }
     }
 
     /// Lets all that the `chosen` circuits hold leave at once, unshaped. That keeps a flow in order
@@ -92,9 +138,9 @@ impl<H> TreeShaper<H> {
     pub fn flush(&mut self, chosen: impl Fn(u32) -> bool) {
         self.flushing.sort_unstable();
         let earlier = self.flushing.len();
-        for (id, part) in (0..).zip(self.parts.iter()).take_while(|_| self.heaps.len() > 0) {
+        for (id, part) in (0..).zip(self.parts.all.iter()).take_while(|_| self.packets.len() > 0) {
             if part.packets > 0
-                && chosen(part.circuit % Tree::CIRCUITS)
+                && chosen(part.circuit.slot())
                 && self.flushing[..earlier].binary_search(&id).is_err()
             {
                 self.flushing.push(id);

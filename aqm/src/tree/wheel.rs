@@ -1,5 +1,7 @@
 //! A timing wheel of numbers. A slot is a list of blocks, so that what is due can be prefetched.
 
+use std::io;
+
 use arrayvec::ArrayVec;
 use pages::Pages;
 
@@ -32,16 +34,25 @@ pub(super) struct Wheel {
 }
 
 impl Wheel {
-    pub(super) fn new(capacity: usize) -> Self {
-        let block = |index| Block { items: ArrayVec::new(), next: index as u32 + 1 };
-        Self {
+    /// For `most` items at once. It takes the memory for the `usual` number now.
+    pub(super) fn new(usual: usize, most: usize) -> io::Result<Self> {
+        let blocks = |items: usize| items / BLOCK + SLOTS.min(items) + 2;
+        let mut wheel = Self {
             slots: Box::new([[NONE; 2]; SLOTS]),
             occupied: [0; _],
-            blocks: Pages::filled(capacity / BLOCK + SLOTS.min(capacity) + 1, block),
-            free: 0,
+            blocks: Pages::with_capacity(blocks(most))?,
+            free: NONE,
             cursor: 0,
             earliest: u64::MAX,
-        }
+        };
+        (0..blocks(usual)).for_each(|_| wheel.grow());
+        Ok(wheel)
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        let block = Block { items: ArrayVec::new(), next: self.free };
+        self.free = self.blocks.push(block).expect("there is a block for every item") as u32;
     }
 
     /// When something is next due.
@@ -57,6 +68,9 @@ impl Wheel {
         let due = due.clamp(self.cursor, self.cursor + SLOTS as u64 - 1);
         self.earliest = self.earliest.min(due);
         let slot = due as usize % SLOTS;
+        if self.free == NONE {
+            self.grow();
+        }
         let [first, last] = &mut self.slots[slot];
         if self.blocks.get(*last as usize).is_none_or(|block| block.items.is_full()) {
             let fresh = self.free;
@@ -108,7 +122,8 @@ mod tests {
     #[test]
     fn each_item_comes_out_within_a_slot_of_its_time() {
         const ITEMS: usize = 5000;
-        let (mut wheel, mut random) = (Wheel::new(ITEMS), fastrand::Rng::with_seed(1));
+        let (mut wheel, mut random) =
+            (Wheel::new(ITEMS / 50, ITEMS).unwrap(), fastrand::Rng::with_seed(1));
         let mut times: Vec<_> = (0..ITEMS).map(|_| random.u64(..130_000_000)).collect();
         (0..).zip(&times).for_each(|(item, &time)| wheel.insert(item, time, 0));
         for _ in 0..50_000 {
