@@ -9,7 +9,15 @@ fn divide(capacity: f64, children: &[(Plan, f64)]) -> Vec<f64> {
     // Up to 1 the level scales the minimums, and from there it adds in proportion to the maximums.
     let rates = |level: f64| {
         children.iter().map(move |(Plan { min, max, .. }, demand)| {
-            demand.min(min.0 as f64 * level.min(1.0) + max.0 as f64 * (level - 1.0).max(0.0))
+            let (min, max, least) =
+                (min.0 as f64, max.0 as f64, max.0 as f64 / f64::from(Plan::LEAST_SHARE));
+            let excess = max * (level - 1.0).max(0.0);
+            let rate = if min > least {
+                min * level.min(1.0) + excess
+            } else {
+                excess.max(least * level.min(1.0))
+            };
+            demand.min(rate)
         })
     };
     let (mut low, mut high) = (0.0_f64, 2.0);
@@ -23,7 +31,8 @@ fn divide(capacity: f64, children: &[(Plan, f64)]) -> Vec<f64> {
 impl Roster {
     /// Each circuit's bits a second, if they ask for these `demands` of a port with this `rate`.
     pub fn dues(&self, direction: Direction, rate: Rate, demands: &[f64]) -> Vec<f64> {
-        let (way, site_plans) = (direction as usize, self.site_plans([rate; 2]));
+        let way = direction as usize;
+        let site_plans = self.capped(&self.site_plans([rate; 2]), [rate; 2]);
         let place = |parent| self.shaper_of(parent).map_or(0, |site| site + 1);
         // The port, and then each site.
         let mut families = vec![(Vec::new(), Vec::new()); self.sites.len() + 1];
@@ -33,7 +42,8 @@ impl Roster {
         };
         for (index, circuit) in self.circuits.iter().enumerate() {
             let family = &mut families[place(circuit.parent)];
-            join(family, Member::Circuit(index), circuit.plans[way], demands[index]);
+            let above = self.shaper_of(circuit.parent).map_or(rate, |at| site_plans[at][way].max);
+            join(family, Member::Circuit(index), circuit.plans[way].capped(above), demands[index]);
         }
         for (index, site) in self.sites.iter().enumerate().rev().filter(|it| !it.1.is_virtual) {
             let demand = families[index + 1].1.iter().map(|(_, demand)| demand).sum();

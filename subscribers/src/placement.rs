@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use aqm::{Plan, Rate, Tree};
+use aqm::{Direction, Plan, Rate, Tree};
 
 use crate::{Addresses, Member, Roster, Unknown};
 
-/// The tree's root has this part of the port's rate, so that no queue stands at the port itself.
+/// Each root of the tree has this part of its port's rate, so that no queue stands at the port itself.
 const ROOT_SHARE: f64 = 0.997;
 
 /// A roster that is in effect.
@@ -16,7 +16,8 @@ pub struct Placement {
     roster: Arc<Roster>,
     addresses: Arc<Addresses>,
     unknown: Unknown,
-    port_rates: [Rate; 2],
+    /// For each direction, the rate of each port.
+    ports: [Vec<Rate>; 2],
     site_plans: Vec<[Plan; 2]>,
     circuits: Slots,
     sites: Slots,
@@ -88,7 +89,7 @@ impl Placement {
             roster: Arc::default(),
             addresses: Arc::new(Addresses::new(std::iter::empty(), Unknown::Drop, None)),
             unknown: Unknown::Drop,
-            port_rates: rates,
+            ports: rates.map(|rate| vec![rate]),
             site_plans: Vec::new(),
             circuits: Slots::after(0),
             sites: Slots::after(Tree::ROOT as usize + 1),
@@ -193,34 +194,34 @@ impl Placement {
         self.set_sites();
     }
 
-    /// Notes the rates of the port.
+    /// Notes the rates of the only port.
     pub fn set_port_rates(&mut self, rates: [Rate; 2]) {
-        if std::mem::replace(&mut self.port_rates, rates) != rates {
+        self.set_ports(rates.map(|rate| vec![rate]));
+    }
+
+    /// Notes, for each direction, the rate of each of the [tree's ports](Tree::with_ports).
+    pub fn set_ports(&mut self, ports: [Vec<Rate>; 2]) {
+        if self.ports != ports {
+            self.ports = ports;
             self.set_sites();
         }
     }
 
     /// Sets every site from the top, so that no worker ever finds one below itself.
     fn set_sites(&mut self) {
-        let Self { roster, tree, sites, .. } = self;
-        self.site_plans = roster.site_plans(self.port_rates);
-        let mut floors = vec![[1.0_f32; 2]; roster.sites.len()];
-        let circuits = roster.circuits.iter().map(|circuit| (circuit.parent, &circuit.plans));
-        let shaped = roster.sites.iter().zip(&self.site_plans).filter(|(site, _)| !site.is_virtual);
-        for (parent, plans) in circuits.chain(shaped.map(|(site, plans)| (site.parent, plans))) {
-            let Some(parent) = roster.shaper_of(parent) else { continue };
-            for (floor, plan) in floors[parent].iter_mut().zip(plans) {
-                *floor = floor.min(plan.min.0 as f32 / plan.max.0 as f32);
-            }
+        let all_ports = self.port_rates();
+        let Self { roster, tree, sites, ports, .. } = self;
+        let shaped = |rate: Rate| Rate((rate.0 as f64 * ROOT_SHARE) as u64);
+        for (direction, rates) in Direction::BOTH.into_iter().zip(ports) {
+            (0..).zip(rates).for_each(|(port, rate)| tree.set_port(port, direction, shaped(*rate)));
         }
-        let root =
-            self.port_rates.map(|it| Plan::new(Rate(0), Rate((it.0 as f64 * ROOT_SHARE) as u64)));
-        // Unknown addresses are among the root's children, and have no minimum.
-        tree.set_site(Tree::ROOT, Tree::ROOT, root, [0.0; 2]);
-        tree.set_circuit(Unknown::PASSED, Tree::ROOT, root);
+        let passed = all_ports.map(|rate| Plan::new(Rate(0), shaped(rate)));
+        tree.set_circuit(Unknown::PASSED, Tree::ROOT, passed);
+        self.site_plans = roster.site_plans(all_ports);
+        let plans = roster.capped(&self.site_plans, all_ports);
         for (index, site) in roster.sites.iter().enumerate() {
             let parent = roster.shaper_of(site.parent).map_or(Tree::ROOT, |at| sites.taken[at]);
-            tree.set_site(sites.taken[index], parent, self.site_plans[index], floors[index]);
+            tree.place_site(sites.taken[index], parent, plans[index]);
         }
     }
 
@@ -249,9 +250,14 @@ impl Placement {
         self.unknown
     }
 
-    /// The rates of the port.
+    /// The rates of all ports together.
     pub fn port_rates(&self) -> [Rate; 2] {
-        self.port_rates
+        self.ports.each_ref().map(|rates| Rate(rates.iter().map(|rate| rate.0).sum()))
+    }
+
+    /// For each direction, the rate of each port.
+    pub fn ports(&self) -> &[Vec<Rate>; 2] {
+        &self.ports
     }
 
     /// The rates that a member is shaped to, with a site's defaults filled in.

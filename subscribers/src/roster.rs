@@ -103,4 +103,14 @@ impl Roster {
         }
         plans
     }
+
+    /// What those `site_plans` count for: no more than the slowest site above, or the port.
+    pub(crate) fn capped(&self, site_plans: &[[Plan; 2]], rates: [Rate; 2]) -> Vec<[Plan; 2]> {
+        let mut capped: Vec<[Plan; 2]> = Vec::with_capacity(site_plans.len());
+        for (site, plans) in self.sites.iter().zip(site_plans) {
+            let above = self.shaper_of(site.parent).map_or(rates, |at| capped[at].map(|it| it.max));
+            capped.push([0, 1].map(|way| plans[way].capped(above[way])));
+        }
+        capped
+    }
 }
