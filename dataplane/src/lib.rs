@@ -26,6 +26,7 @@ mod worker;
 #[doc(hidden)]
 pub mod workloads;
 
+pub use circuits::CircuitPorts;
 pub use dpdk::{DeviceCounters, MemberStatus};
 pub(crate) use drops::DropReason;
 pub use error::Error;

@@ -1,5 +1,6 @@
 //! The running packet path, as other threads see it.
 
+mod deprecated;
 mod shaping;
 mod subscribers;
 mod supervision;
@@ -72,12 +73,16 @@ impl Dataplane {
         Self::start_holding(plan, 0)
     }
 
-    /// As [`start`](Self::start), with buffers for [circuits](Self::shape_circuits) to hold so many packets.
+    /// As [`start`](Self::start), with buffers for [circuits](Self::start_circuits) to hold so many packets.
     pub fn start_holding(plan: &Plan, held_buffers: usize) -> Result<(Self, Table), Error> {
         let setup = set_up(plan, held_buffers)?;
         let shapings = plan.ports.iter().zip(setup.speeds);
-        let shapings = shapings.map(|(port, speed)| Shaping { config: port.egress.clone(), speed });
-        let blank_port = |Shaping { config, speed }| {
+        let shapings = shapings.map(|(port, speed)| Shaping {
+            config: port.egress.clone(),
+            speed,
+            is_behind_circuits: false,
+        });
+        let blank_port = |Shaping { config, speed, .. }| {
             PortStatus::new(config.link(Medium::Ethernet(speed)), config.discipline())
         };
         let ports = shapings.clone().map(blank_port).collect();

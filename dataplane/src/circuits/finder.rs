@@ -3,12 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use aqm::Direction;
+use aqm::{Direction, FlowFields, FlowKey};
 use simd::lanes;
 use subscribers::Addresses;
 
 use super::Strangers;
 use crate::dpdk::{BURST, Mbuf};
+use crate::wire::flow::FlowHasher;
 use crate::wire::ip::Ip;
 use crate::wire::{bytes_at, ethernet};
 
@@ -21,13 +22,22 @@ pub(crate) struct Finder {
     pub(crate) strangers: Strangers,
     /// Each lane's circuit.
     pub(super) slots: [u32; BURST],
+    host_hasher: FlowHasher,
     v4: [u32; BURST],
     v6: [u128; BURST],
 }
 
 impl Finder {
-    pub(crate) fn new(addresses: Arc<Addresses>) -> Self {
-        Self { addresses, strangers: Strangers::new(), slots: [0; _], v4: [0; _], v6: [0; _] }
+    pub(crate) fn new(addresses: Arc<Addresses>, seed: u64) -> Self {
+        let hosts = FlowKey { fields: FlowFields::Hosts, ..FlowKey::default() };
+        let (strangers, host_hasher) = (Strangers::new(), FlowHasher::new(hosts, seed));
+        Self { addresses, strangers, slots: [0; _], host_hasher, v4: [0; _], v6: [0; _] }
+    }
+
+    /// A hash of a frame's two addresses. Behind a home's NAT, only the far one tells hosts apart.
+    #[inline]
+    pub(super) fn hosts_of(&self, mbuf: &Mbuf) -> u32 {
+        self.host_hasher.frame(mbuf.bytes()).0
     }
 
     /// Fills in `slots`, shows each to `prefetch`, and returns the lanes that have one.

@@ -1,13 +1,15 @@
 //! A worker's subscriber stage, between forwarding and the ports' queues.
 
 mod finder;
+mod ports;
 mod strangers;
 
-use aqm::{Direction, Held, Link, Nanos, TreeShaper};
+use aqm::{Arrivals, Direction, FlowKey, Held, Link, Nanos, TreeShaper};
 use subscribers::Unknown;
 use typed_index_collections::TiVec;
 
 pub(crate) use self::finder::Finder;
+pub use self::ports::CircuitPorts;
 pub(crate) use self::strangers::Strangers;
 use crate::dpdk::{BURST, Mbuf, free_all};
 use crate::ids::PortId;
@@ -20,7 +22,10 @@ use crate::worker::{Batch, Path};
 /// What the stage knows of one port.
 pub(crate) struct Side {
     pub(crate) link: Link,
+    pub(crate) flow_key: FlowKey,
     faces_subscribers: bool,
+    /// Its number among the tree's ports, for downloads and for uploads.
+    roots: [usize; 2],
     /// These are of the packets that would leave by it.
     held: aqm::Volume,
     marks: u64,
@@ -29,9 +34,14 @@ pub(crate) struct Side {
 }
 
 impl Side {
-    pub(crate) fn new(link: Link, faces_subscribers: bool) -> Self {
+    pub(crate) fn new(
+        link: Link,
+        flow_key: FlowKey,
+        faces_subscribers: bool,
+        roots: [usize; 2],
+    ) -> Self {
         let (held, marks, drops, unknown_drops) = Default::default();
-        Self { link, faces_subscribers, held, marks, drops, unknown_drops }
+        Self { link, flow_key, faces_subscribers, roots, held, marks, drops, unknown_drops }
     }
 }
 
@@ -114,14 +124,20 @@ impl CircuitStage {
                 onlookers.now,
             );
         }
-        let (side, onward) =
-            (&mut sides[path.to], Onward { to: path.to, is_upload: direction == Direction::Up });
-        let (link, now) = (side.link, onlookers.now);
-        shaper.offer(
+        let is_upload = direction == Direction::Up;
+        // A plan is charged as the subscriber's own port charges, both ways.
+        let plan_link = sides[if is_upload { path.from } else { path.to }].link;
+        let side = &mut sides[path.to];
+        // Under any other key, what it calls a flow is a host already.
+        let (link, has_hosts) = (side.link, side.flow_key == FlowKey::default());
+        let mut arrivals = Arrivals::new(&finder.slots, chosen, direction, &link);
+        (arrivals.port, arrivals.plan_link) = (side.roots[direction as usize], &plan_link);
+        arrivals.onward = Onward { to: path.to, is_upload }.pack();
+        shaper.enqueue(
             burst,
-            (&finder.slots, chosen, direction),
-            (&link, onward.pack()),
-            now,
+            &arrivals,
+            onlookers.now,
+            |mbuf| has_hosts.then(|| finder.hosts_of(mbuf)),
             |wire, dropped| match dropped {
                 Some((held, reason)) => trash.push(discard(held, reason, side, onlookers)),
                 None => side.held += aqm::Volume { packets: 1, bytes: wire.into() },

@@ -23,6 +23,14 @@ const DEVICE_TIMEOUT: Duration = Duration::from_millis(20);
 pub(super) struct Shaping {
     pub(super) config: EgressConfig,
     pub(super) speed: Rate,
+    pub(super) is_behind_circuits: bool,
+}
+
+impl Shaping {
+    /// What the port's own queue takes of `config`.
+    fn queue(&self, config: &EgressConfig) -> EgressConfig {
+        if self.is_behind_circuits { config.behind_circuits() } else { config.clone() }
+    }
 }
 
 impl Dataplane {
@@ -45,19 +53,20 @@ impl Dataplane {
 
     /// Why one worker owns a port's queue with these settings, though there are several.
     pub fn needs_one_owner(&self, port: usize, config: &EgressConfig) -> Option<&'static str> {
-        self.layouts[PortId::new(port)].needs_one_owner(config).filter(|_| self.mailboxes.len() > 1)
+        let queue = self.shaping(port.into()).queue(config);
+        self.layouts[PortId::new(port)].needs_one_owner(&queue).filter(|_| self.mailboxes.len() > 1)
     }
 
     /// Gives a port's queue new settings. What it holds stays, and each flow stays in order.
     pub fn reconfigure(&self, port: usize, config: &EgressConfig) -> Result<(), Error> {
         let port = PortId::new(port);
         let (layout, shaping) = (&self.layouts[port], &mut *self.shaping(port));
-        let stages = layout.stages(config, shaping.speed, Nanos::ZERO)?;
-        let mut is_split = layout.needs_one_owner(&shaping.config).is_none();
+        let stages = layout.stages(&shaping.queue(config), shaping.speed, Nanos::ZERO)?;
+        let mut is_split = layout.needs_one_owner(&shaping.queue(&shaping.config)).is_none();
         self.finish_bursts()?;
         if config.flow_key() != shaping.config.flow_key() {
             // A flow changes its number here, and only one plain FIFO keeps it in order through that.
-            let mut plain = config.clone();
+            let mut plain = shaping.queue(config);
             plain.discipline = Some(DisciplineName::DropTail);
             let fifo = layout.whole(&plain, shaping.speed, Nanos::ZERO)?;
             self.install(port, std::mem::take(&mut is_split), vec![fifo])?;
@@ -65,13 +74,19 @@ impl Dataplane {
         }
         self.install(port, is_split, stages)?;
         shaping.config = config.clone();
-        self.relink(port, config.link(Medium::Ethernet(shaping.speed)))
+        self.relink(port, config.link(Medium::Ethernet(shaping.speed)), config.flow_key())
     }
 
-    /// The old name of [`reconfigure`](Self::reconfigure).
-    #[deprecated = "use `reconfigure`"]
-    pub fn reshape(&self, port: usize, config: &EgressConfig) -> Result<(), Error> {
-        self.reconfigure(port, config)
+    /// Notes that only circuits feed a port.
+    pub(super) fn put_behind_circuits(&self, port: PortId) -> Result<(), Error> {
+        let (layout, shaping) = (&self.layouts[port], &mut *self.shaping(port));
+        let was_split = layout.needs_one_owner(&shaping.config).is_none();
+        shaping.is_behind_circuits = true;
+        let queue = shaping.queue(&shaping.config);
+        if queue == shaping.config {
+            return Ok(());
+        }
+        self.install(port, was_split, layout.stages(&queue, shaping.speed, Nanos::ZERO)?)
     }
 
     /// Notes a port's link speed. Returns whether that changed its rate.
@@ -80,7 +95,8 @@ impl Dataplane {
         let shaping = &mut *self.shaping(port);
         let changes_rate = shaping.speed != speed && shaping.config.rate.is_none();
         if changes_rate {
-            let stages = self.layouts[port].stages(&shaping.config, speed, Nanos::ZERO)?;
+            let queue = shaping.queue(&shaping.config);
+            let stages = self.layouts[port].stages(&queue, speed, Nanos::ZERO)?;
             self.finish_bursts()?;
             self.install(port, stages.len() > 1, stages)?;
         }
@@ -111,7 +127,7 @@ impl Dataplane {
         visited.map(drop)
     }
 
-    fn shaping(&self, port: PortId) -> MutexGuard<'_, Shaping> {
+    pub(super) fn shaping(&self, port: PortId) -> MutexGuard<'_, Shaping> {
         self.shapings[port].lock().unwrap_or_else(PoisonError::into_inner)
     }
 

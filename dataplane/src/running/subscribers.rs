@@ -2,35 +2,64 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::thread;
 
-use aqm::{Link, Tree, TreeShaper};
+use aqm::{Direction, FlowKey, FlowPolicy, Link, Tree, TreeShaper};
 use subscribers::{Addresses, Placement, Unknown};
 
 use super::Dataplane;
 use crate::circuits::{CircuitStage, Finder, Side, Strangers};
 use crate::dpdk::Flag;
 use crate::ids::PortId;
-use crate::{Error, Samples};
+use crate::{CircuitPorts, Error, Samples};
 
 impl Dataplane {
-    /// A tree that these workers can share.
-    pub fn new_tree(&self) -> Result<Arc<Tree>, Error> {
-        Tree::new(self.mailboxes.len()).map(Arc::new).map_err(no_space)
+    /// A tree that these workers can share, with a root for each of `ports`.
+    pub fn tree_for(&self, ports: &CircuitPorts) -> Result<Arc<Tree>, Error> {
+        let roots = ports.down.len().max(ports.up.len()).max(1);
+        Tree::with_ports(self.mailboxes.len(), roots).map(Arc::new).map_err(no_space)
     }
 
-    /// Shapes by `placement` what arrives or leaves by `ports`. Call it before [`open`](Self::open),
-    /// on a packet path that was started with [buffers to hold](Self::start_holding).
-    pub fn shape_circuits(&self, placement: &Placement, ports: &[usize]) -> Result<(), Error> {
-        for mailbox in &self.mailboxes {
+    /// Shapes by `placement` what arrives or leaves by the ports that face the subscribers. Call it
+    /// before [`open`](Self::open), on a packet path that was started with [buffers to hold](Self::start_holding).
+    pub fn start_circuits(&self, placement: &Placement, ports: &CircuitPorts) -> Result<(), Error> {
+        ports.dedicated.iter().try_for_each(|&port| self.put_behind_circuits(port.into()))?;
+        let side = |port: usize| {
+            let root = |direction: Direction| {
+                let root = ports.of(direction).iter().position(|&it| it == port);
+                root.filter(|&root| root < placement.ports()[direction as usize].len()).unwrap_or(0)
+            };
+            let flow_key = self.shaping(port.into()).config.flow_key();
+            Side::new(
+                self.link(port),
+                flow_key,
+                ports.down.contains(&port),
+                Direction::BOTH.map(root),
+            )
+        };
+        let new_stage = || {
             let packets = self.held_buffers / self.mailboxes.len();
             let shaper = TreeShaper::new(placement.tree().clone(), packets).map_err(no_space)?;
-            let side = |port| Side::new(self.link(port), ports.contains(&port));
-            let (finder, sides) =
-                (Finder::new(placement.addresses().clone()), (0..self.devices.len()).map(side));
-            let stage = Some(Box::new(CircuitStage::new(shaper, finder, sides.collect())));
+            let finder = Finder::new(placement.addresses().clone(), self.flow_seed);
+            Ok(Box::new(CircuitStage::new(
+                shaper,
+                finder,
+                (0..self.devices.len()).map(side).collect(),
+            )))
+        };
+        for (mailbox, worker) in self.mailboxes.iter().zip(&self.blank.workers) {
+            let stage = Some(on_core(worker.core, new_stage)?);
             mailbox.visit(stage, |stage, worker| worker.output().circuits = stage.take())?;
         }
         Ok(())
+    }
+
+    /// Holds the flows in all circuits to this `policy` from now on.
+    pub fn set_flow_policy(&self, policy: FlowPolicy) -> Result<(), Error> {
+        let told = self.visit_all(policy, |policy, worker| {
+            worker.output().circuits.iter_mut().for_each(|it| it.shaper.set_policy(*policy));
+        });
+        told.map(drop)
     }
 
     /// Has the workers find circuits by new `addresses`. The circuits in the slots `losers`, which
@@ -53,10 +82,11 @@ impl Dataplane {
     }
 
     /// Tells the circuits how a port now charges and classes its packets.
-    pub(super) fn relink(&self, port: PortId, link: Link) -> Result<(), Error> {
+    pub(super) fn relink(&self, port: PortId, link: Link, key: FlowKey) -> Result<(), Error> {
         self.mailboxes.iter().filter(|_| self.held_buffers > 0).try_for_each(|mailbox| {
-            let relinked = mailbox.insist((port, link), |&mut (port, link), worker| {
+            let relinked = mailbox.insist((port, link, key), |&mut (port, link, key), worker| {
                 let Some(circuits) = &mut worker.output().circuits else { return };
+                circuits.sides[port].flow_key = key;
                 // A flow that changes its class would pass its own packets.
                 if !std::mem::replace(&mut circuits.sides[port].link, link).has_classes_of(&link) {
                     circuits.shaper.flush(|_| true);
@@ -110,9 +140,39 @@ impl Dataplane {
     }
 }
 
+/// Has `make` run on `core`, since Linux puts a page on the NUMA node of the first core to write to it.
+fn on_core<T: Send>(
+    core: usize,
+    make: impl FnOnce() -> Result<T, Error> + Send,
+) -> Result<T, Error> {
+    thread::scope(|scope| {
+        let pinned = || {
+            // The worker is pinned there already, so this cannot fail.
+            core_affinity::set_for_current(core_affinity::CoreId { id: core });
+            make()
+        };
+        let thread =
+            thread::Builder::new().spawn_scoped(scope, pinned).map_err(super::no_thread)?;
+        thread.join().unwrap_or_else(|cause| std::panic::resume_unwind(cause))
+    })
+}
+
 fn no_space(error: std::io::Error) -> Error {
     Error::new(
         format!("cannot reserve address space for the circuits: {error}"),
         "lift `ulimit -v`, and set the sysctl vm.overcommit_memory to 0 or 1",
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_workers_memory_is_first_written_from_its_own_core() {
+        let allowed = || core_affinity::get_core_ids().unwrap();
+        for core in allowed() {
+            assert_eq!(on_core(core.id, || Ok(allowed())).unwrap(), [core]);
+        }
+    }
 }

@@ -158,6 +158,8 @@ impl Worker {
             Some(to) => self.own.output.deliver(Path { from, to }, &mut self.burst, self.now),
             None => self.sort(from),
         }
+        // A burst may leave for each that comes, or a busy worker's circuits would fall behind.
+        self.own.output.release(&mut self.burst, self.now);
     }
 
     /// Splits a burst that goes several ways.
