@@ -149,9 +149,12 @@ fn place_circuits(
     };
     tracing::info!("circuits: {}; sites: {}", roster.circuits.len(), roster.sites.len());
     crate::change::warnings_of(&roster).for_each(|warning| tracing::warn!("{warning}"));
-    let rates = monitor::port_rates(dataplane, &all.ports);
-    let placement = Placement::new(dataplane.new_tree()?, roster, all.unknown, rates);
-    dataplane.shape_circuits(&placement, &all.ports[0])?;
+    let (tree, rates) =
+        (dataplane.tree_for(&all.ports)?, monitor::port_rates(dataplane, &all.ports));
+    let mut placement = Placement::new(tree, roster, all.unknown, rates.each_ref().map(|it| it[0]));
+    placement.set_ports(rates);
+    dataplane.start_circuits(&placement, &all.ports)?;
+    dataplane.set_flow_policy(all.policy)?;
     pages::trim_heap();
     Ok(Some(placement))
 }

@@ -5,7 +5,7 @@ mod plans;
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use aqm::EgressConfig;
+use aqm::{EgressConfig, FlowPolicy};
 use dataplane::{Dataplane, Error};
 use serde::{Deserialize, Serialize};
 use settings::Fault;
@@ -109,6 +109,11 @@ impl Changer {
         }
         if let Some((roster, all)) = roster.zip(new.subscribers) {
             self.apply_roster(roster, all.unknown, &mut applied)?;
+            if running.subscribers.as_ref().is_some_and(|it| it.policy != all.policy) {
+                self.dataplane.set_flow_policy(all.policy)?;
+                let FlowPolicy { target, max_target, .. } = all.policy;
+                applied.changes.push(format!("circuits' target: {target} to {max_target}"));
+            }
             running.subscribers = Some(all);
         }
         Ok(Ok(applied))

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use aqm::Tree;
-use dataplane::{Port, Role};
+use aqm::{FlowPolicy, Nanos, Tree};
+use dataplane::{CircuitPorts, Port};
 use serde::Deserialize;
 use settings::Fault;
 use subscribers::{Files, Unknown};
@@ -26,15 +26,17 @@ pub(super) struct Table {
     #[serde(default)]
     strict: bool,
     buffers: Option<usize>,
+    target: Option<Nanos>,
+    max_target: Option<Nanos>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Subscribers {
     pub(crate) files: Files,
-    /// Those that face the subscribers, and those by which their uploads leave.
-    pub(crate) ports: [Vec<usize>; 2],
+    pub(crate) ports: CircuitPorts,
     pub(crate) unknown: Unknown,
     pub(crate) buffers: usize,
+    pub(crate) policy: FlowPolicy,
 }
 
 impl Table {
@@ -46,18 +48,10 @@ impl Table {
         workers: usize,
     ) -> Result<Subscribers, Fault> {
         let names: Vec<_> = all.iter().map(|port| port.name.as_str()).collect();
-        let mut down =
+        let down =
             each("ports", &self.ports.0, (names.len(), "ports"), |it| ports::find(it, &names))?;
-        down.sort_unstable();
-        down.dedup();
-        let leads_to = |from: usize, to: usize| match (&all[from].role, &all[to].role) {
-            (Role::Bridge { peer }, _) => *peer == to,
-            (Role::Routed { .. }, role) => matches!(role, Role::Routed { .. }),
-        };
-        let is_uplink =
-            |&to: &usize| !down.contains(&to) && down.iter().any(|&from| leads_to(from, to));
-        let up: Vec<_> = (0..all.len()).filter(is_uplink).collect();
-        if up.is_empty() {
+        let ports = CircuitPorts::new(all, down);
+        if ports.up.is_empty() {
             return at("ports", || {
                 refuse(
                     "these ports leave none for the subscribers' uploads",
@@ -77,6 +71,7 @@ impl Table {
         }
         let mut files = Files::new(folder, &self.file, self.network.as_deref());
         files.is_strict = self.strict;
-        Ok(Subscribers { files, ports: [down, up], unknown: self.unknown, buffers })
+        let policy = FlowPolicy::new(self.target, self.max_target)?;
+        Ok(Subscribers { files, ports, unknown: self.unknown, buffers, policy })
     }
 }

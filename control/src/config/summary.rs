@@ -49,7 +49,7 @@ impl Display for RouterConfig {
             writeln!(f, "dashboard: http://{}/", dashboard.address)?;
         }
         if let Some((all, roster)) = self.subscribers.as_ref().zip(self.roster.as_ref()) {
-            let names: Vec<_> = all.ports[0].iter().map(|&port| &self.ports[port].name).collect();
+            let names: Vec<_> = all.ports.down.iter().map(|&port| &self.ports[port].name).collect();
             let (circuits, sites, skipped) =
                 (roster.circuits.len(), roster.sites.len(), roster.skipped_rows);
             writeln!(

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 
-use aqm::{Direction, Odometer, Rate, Tree, Usage};
+use aqm::{CounterSnapshot, Direction, Rate, Tree, Usage};
 use dataplane::Samples;
 use serde::Serialize;
 use subscribers::{Changes, Member, Placement, Roster, Unknown};
@@ -66,10 +66,10 @@ pub(crate) struct Circuits {
     pub(crate) refused_loads: u64,
     pub(crate) refusal: Option<String>,
     /// These two are by slot. The root's meter has the sum of all.
-    pub(super) meters: Vec<(Meter, [Odometer; 2])>,
+    pub(super) meters: Vec<(Meter, [CounterSnapshot; 2])>,
     pub(super) site_meters: Vec<Meter>,
     pub(super) unknown: Meter,
-    unknown_odometers: Vec<[Odometer; 2]>,
+    unknown_counters: Vec<[CounterSnapshot; 2]>,
     pub(super) strangers: Vec<Stranger>,
     /// The heaviest of each circuit that is in focus. Their `port` is the direction.
     pub(super) flows: HashMap<u32, Vec<Flow>>,
@@ -99,13 +99,15 @@ impl Board {
         self.state.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Gives the tree's root these rates. It does not wait for the board, since it is called again soon.
-    pub(super) fn follow_port_rates(&self, rates: [Rate; 2]) {
+    /// Gives the tree's roots these rates. It does not wait for the board, since it is called again soon.
+    pub(super) fn follow_port_rates(&self, rates: [Vec<Rate>; 2]) {
         let differs = |state: &State| {
-            state.circuits.as_ref().is_some_and(|it| it.placement.port_rates() != rates)
+            state.circuits.as_ref().is_some_and(|it| *it.placement.ports() != rates)
         };
         if self.state.try_read().is_ok_and(|state| differs(&state)) {
-            self.write().circuits.iter_mut().for_each(|all| all.placement.set_port_rates(rates));
+            if let Some(all) = &mut self.write().circuits {
+                all.placement.set_ports(rates);
+            }
         }
     }
 
@@ -251,19 +253,23 @@ impl PortReading {
     }
 }
 
-fn read(tree: &Tree, slot: u32) -> [Odometer; 2] {
-    Direction::BOTH.map(|direction| tree.odometer(slot, direction))
+fn read(tree: &Tree, slot: u32) -> [CounterSnapshot; 2] {
+    Direction::BOTH.map(|direction| tree.counters(slot, direction))
 }
 
 /// What a slot has counted since the readings `before`, and its readings now.
-pub(super) fn since(tree: &Tree, slot: u32, before: &[Odometer; 2]) -> ([Usage; 2], [Odometer; 2]) {
+pub(super) fn since(
+    tree: &Tree,
+    slot: u32,
+    before: &[CounterSnapshot; 2],
+) -> ([Usage; 2], [CounterSnapshot; 2]) {
     let now = read(tree, slot);
     ([0, 1].map(|way| now[way].since(before[way])), now)
 }
 
 impl Circuits {
     fn new(placement: Placement) -> Self {
-        let (meters, site_meters, unknown, unknown_odometers, strangers, flows, rankings) =
+        let (meters, site_meters, unknown, unknown_counters, strangers, flows, rankings) =
             Default::default();
         let mut all = Self {
             placement,
@@ -273,7 +279,7 @@ impl Circuits {
             meters,
             site_meters,
             unknown,
-            unknown_odometers,
+            unknown_counters,
             strangers,
             flows,
             rankings,
@@ -288,7 +294,7 @@ impl Circuits {
         self.meters.resize(circuits, Default::default());
         self.site_meters.resize(sites, Meter::default());
         if !is_same_rule {
-            self.unknown_odometers = self
+            self.unknown_counters = self
                 .placement
                 .unknown()
                 .slots()
@@ -312,9 +318,9 @@ impl Circuits {
         let mut sums = vec![Second::default(); 1 + roster.sites.len()];
         for (index, circuit) in roster.circuits.iter().enumerate() {
             let slot = placement.slot(Member::Circuit(index));
-            let (meter, odometers) = &mut meters[slot as usize];
-            let (usage, now) = since(tree, slot, odometers);
-            if std::mem::replace(odometers, now) == now && meter.is_still {
+            let (meter, counters) = &mut meters[slot as usize];
+            let (usage, now) = since(tree, slot, counters);
+            if std::mem::replace(counters, now) == now && meter.is_still {
                 continue;
             }
             let mut second = Second { usage, ..Second::default() };
@@ -326,9 +332,9 @@ impl Circuits {
             sums[circuit.parent.map_or(0, |site| site + 1)].add(&second);
         }
         let mut unknown = Second::default();
-        for (slot, odometers) in placement.unknown().slots().zip(&mut self.unknown_odometers) {
+        for (slot, counters) in placement.unknown().slots().zip(&mut self.unknown_counters) {
             let usage;
-            (usage, *odometers) = since(tree, slot, odometers);
+            (usage, *counters) = since(tree, slot, counters);
             unknown.add(&Second { usage, ..Second::default() });
         }
         self.unknown.roll(&unknown, seconds);

@@ -14,8 +14,9 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use aqm::{Direction, Rate};
 use crossbeam::channel::{self, RecvTimeoutError, Sender};
-use dataplane::{Dataplane, Error};
+use dataplane::{CircuitPorts, Dataplane, Error};
 
 pub(crate) use self::board::{Board, Circuits, State};
 pub(crate) use self::history::Subject;
@@ -37,16 +38,13 @@ struct Rounds {
     observer: Arc<Observer>,
     dataplane: Arc<Dataplane>,
     sampling: Option<Sampling>,
-    /// Those that face the subscribers, and those by which their uploads leave.
-    ports: Option<[Vec<usize>; 2]>,
+    ports: Option<CircuitPorts>,
     keeps_history: bool,
 }
 
-/// The rate of the subscribers' ports, and of their uplinks.
-pub(crate) fn port_rates(dataplane: &Dataplane, ports: &[Vec<usize>; 2]) -> [aqm::Rate; 2] {
-    ports
-        .each_ref()
-        .map(|all| aqm::Rate(all.iter().map(|&port| dataplane.link(port).rate().0).sum()))
+/// The rate of each of the subscribers' ports, and of each of their uplinks.
+pub(crate) fn port_rates(dataplane: &Dataplane, ports: &CircuitPorts) -> [Vec<Rate>; 2] {
+    Direction::BOTH.map(|it| ports.of(it).iter().map(|&port| dataplane.link(port).rate()).collect())
 }
 
 impl Monitor {
@@ -60,7 +58,7 @@ impl Monitor {
         if !config.measures && ports.is_none() && config.dashboard.is_none() {
             return Ok(None);
         }
-        let facing = ports.as_ref().map_or(&[][..], |[facing, _]| facing);
+        let facing = ports.as_ref().map_or(&[][..], |ports| &ports.down);
         let samples = config.measures.then(|| dataplane.sample()).transpose()?;
         let sampling = samples.map(|samples| Sampling::new(samples, config.ports.len(), facing));
         let mut rounds = Rounds {

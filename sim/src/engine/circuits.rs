@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use aqm::{Burst, Direction, Link, Nanos, Packet, Rate, Tree, TreeShaper};
+use aqm::{Arrivals, Burst, Direction, Link, Nanos, Packet, Rate, Tree, TreeShaper};
 use subscribers::{Member, Placement, Unknown};
 
 use super::port::Cargo;
@@ -28,7 +28,11 @@ impl Circuits {
         let (subscribers, link) = (scenario.subscribers.as_ref()?, &scenario.links[0]);
         let tree = Arc::new(Tree::new(link.workers).expect(SPACE));
         let packets = Tree::default_buffers(link.workers) / link.workers;
-        let shaper = |_| TreeShaper::new(tree.clone(), packets).expect(SPACE);
+        let shaper = |_| {
+            let mut shaper = TreeShaper::new(tree.clone(), packets).expect(SPACE);
+            shaper.set_policy(subscribers.policy);
+            shaper
+        };
         Some(Self {
             shapers: (0..link.workers).map(shaper).collect(),
             placement: Placement::new(
@@ -49,7 +53,7 @@ impl Circuits {
     pub fn offer(
         &mut self,
         worker: usize,
-        circuit: Option<usize>,
+        (circuit, host): (Option<usize>, Option<u32>),
         packet: Packet<Cargo>,
         now: Nanos,
     ) {
@@ -57,11 +61,11 @@ impl Circuits {
         let slots = [circuit.map_or(Unknown::Pass.slots().start, slot); _];
         self.burst.push(packet.handle, packet.flow, packet.len, packet.traffic_class());
         let (workers, left) = (self.shapers.len(), &mut self.left);
-        self.shapers[worker % workers].offer(
+        self.shapers[worker % workers].enqueue(
             &mut self.burst,
-            (&slots, 1, self.direction),
-            (&self.link, 0),
+            &Arrivals::new(&slots, 1, self.direction, &self.link),
             now,
+            |_| host,
             |_, dropped| left.extend(dropped.map(|(held, _)| (held.packet, true))),
         );
         left.extend(self.burst.handles.pop().map(|_| (packet, false)));

@@ -101,11 +101,14 @@ impl<'a> Network<'a> {
         let cargo = &packet.handle;
         let hop = self.routes[cargo.flow as usize].first_hop as usize + usize::from(cargo.hop);
         let link = self.hops[hop].link as usize;
-        packet.flow = self.hash(&packet.handle, &self.ports[link]);
+        packet.flow = self.hash(&packet.handle, self.ports[link].key, link);
         if link == 0 && self.circuits.is_some() {
             let (worker, flow) = (self.worker(&packet), &self.flows[packet.handle.flow as usize]);
+            // Under any other key, what it calls a flow is a host already.
+            let hosts = (self.ports[link].key == FlowFields::FiveTuple)
+                .then(|| self.hash(&packet.handle, FlowFields::Hosts, link));
             self.through_circuits(now, |circuits| {
-                circuits.offer(worker, flow.circuit, packet, now)
+                circuits.offer(worker, (flow.circuit, hosts), packet, now)
             });
         } else {
             self.enqueue(link, packet, now);
@@ -159,20 +162,20 @@ impl<'a> Network<'a> {
     }
 
     #[inline]
-    fn hash(&self, cargo: &Cargo, port: &Port) -> u32 {
+    fn hash(&self, cargo: &Cargo, key: FlowFields, link: usize) -> u32 {
         let flow = || &self.flows[cargo.flow as usize];
         let source = || match flow().traffic {
             Traffic::Udp(udp) if udp.spoof == Some(Spoof::Source) => cargo.ports ^ 1 << 31,
             _ => flow().host,
         };
-        let (high, low) = match port.key {
+        let (high, low) = match key {
             FlowFields::FiveTuple => (cargo.flow, cargo.ports),
             FlowFields::Hosts => (source(), flow().peer),
             FlowFields::Source => (source(), 0),
             FlowFields::Destination => (0, flow().peer),
         };
         // A generator's first output is a well-mixed function of its seed.
-        Rng::with_seed((u64::from(high) << 32 | u64::from(low)) ^ port.salt).u32(..)
+        Rng::with_seed((u64::from(high) << 32 | u64::from(low)) ^ self.ports[link].salt).u32(..)
     }
 
     pub fn hop(&mut self, link: usize, now: Nanos) {

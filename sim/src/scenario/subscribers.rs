@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use aqm::Direction;
+use aqm::{Direction, FlowPolicy, Nanos};
 use serde::Deserialize;
 use settings::Fault;
 use subscribers::{Files, Roster};
@@ -19,6 +19,8 @@ pub(super) struct SubscribersTable {
     #[serde(default)]
     upload: bool,
     ping: Option<String>,
+    target: Option<Nanos>,
+    max_target: Option<Nanos>,
 }
 
 /// A scenario's circuits and sites.
@@ -31,6 +33,8 @@ pub struct Subscribers {
     pub direction: Direction,
     /// The circuit that the lab pings, if it is not the first flow's.
     pub ping: Option<usize>,
+    /// How long flows may wait in their circuits.
+    pub policy: FlowPolicy,
 }
 
 impl Subscribers {
@@ -41,7 +45,8 @@ impl Subscribers {
         files.is_strict = true;
         let roster = Roster::read(&files, None).map_err(|refusal| refusal.fault_at("file"))?;
         let direction = if table.upload { Direction::Up } else { Direction::Down };
-        let all = Self { roster: Arc::new(roster), direction, ping: None };
+        let policy = FlowPolicy::new(table.target, table.max_target)?;
+        let all = Self { roster: Arc::new(roster), direction, ping: None, policy };
         let ping = table.ping.map(|id| all.find("ping", &id)).transpose()?;
         Ok(Self { ping, ..all })
     }
