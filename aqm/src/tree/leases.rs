@@ -180,7 +180,7 @@ impl Leases {
             let span = if id.is_root() { ROOT_LEASED_NS } else { LEASED_NS };
             let mut bytes =
                 (span / (queues * site.prices.at_max.get())).min(MAX_LEASE_BYTES) as u32;
-            if let Some(parent) = congested_parent(tree, id, now) {
+            if let Some(parent) = tree.congested_parent(id, now) {
                 let child = tree.site_at(id, parent);
                 let band = child.band(now);
                 bytes = bytes.min(child.bytes_in(band, LEASED_WINDOWS / queues.max(4.0)));
@@ -192,15 +192,11 @@ impl Leases {
     }
 }
 
-#[inline(always)]
-fn congested_parent(tree: &Tree, site: SiteId, now: u64) -> Option<SiteId> {
-    tree.parent_of(site).filter(|&parent| tree.site(parent).schedule.is_congested(now))
-}
-
 /// Whether `site` is within its maximum, and within its share of its parent.
 #[inline(never)]
 fn may_renew(tree: &Tree, site: SiteId, overdraft_bytes: u32, now: u64) -> bool {
     tree.site(site).has_room(overdraft_bytes, now)
-        && congested_parent(tree, site, now)
+        && tree
+            .congested_parent(site, now)
             .is_none_or(|parent| tree.site_at(site, parent).may_pass(0, overdraft_bytes, now))
 }

@@ -29,7 +29,7 @@ use crossbeam::utils::CachePadded;
 use pages::Pages;
 
 pub use self::arrivals::Arrivals;
-use self::atomics::SharedU32;
+use self::atomics::{SharedU32, SharedU64};
 use self::backlog::{Backlog, Classes};
 use self::circuit::Circuit;
 pub use self::circuit::{CounterSnapshot, Usage};
@@ -161,6 +161,8 @@ pub struct Tree {
     heads: Pages<Head>,
     /// For each of those later outlets, the tags of every circuit and site at its root.
     root_tags: Pages<Tags>,
+    /// For each worker, about when it is next due to serve its sites' queues.
+    workers_due: Box<[CachePadded<SharedU64>]>,
     /// One more than the highest slot that a site has had.
     sites_used: SharedU32,
     /// Grows when a site's rate falls, which voids the workers' leases.
@@ -205,6 +207,7 @@ impl Tree {
             parents: Pages::new(SITES)?,
             heads: Pages::new((2 * SITES + later_outlets) * workers * ports)?,
             root_tags: Pages::new(later_outlets * (CIRCUITS + SITES))?,
+            workers_due: (0..workers).map(|_| CachePadded::default()).collect(),
             sites_used: SharedU32::default(),
             cuts: SharedU32::default(),
             changes: SharedU32::default(),
@@ -289,6 +292,11 @@ impl Tree {
     #[inline(always)]
     fn parent_of(&self, id: SiteId) -> Option<SiteId> {
         (!id.is_root()).then(|| SiteId::new(id.outlet(), self.parents[id.slot() as usize].get()))
+    }
+
+    #[inline(always)]
+    fn congested_parent(&self, id: SiteId, now: u64) -> Option<SiteId> {
+        self.parent_of(id).filter(|&parent| self.site(parent).schedule.is_congested(now))
     }
 
     #[inline(always)]

@@ -35,8 +35,7 @@ const LEAST_SHARE: f32 = super::Plan::LEAST_SHARE as f32;
 const PASSING: f32 = 2.0;
 /// A child keeps this much of the service that it has missed, as when its worker is late.
 const MAX_LAG: f32 = 6.0;
-/// A child this far behind has been missing its turns.
-const UNUSED_LAG: f32 = 3.0;
+
 /// No child can honestly be further ahead than this and a frame.
 const MAX_LEAD: f32 = 4.0;
 /// Each step of a child's rank puts it this far back, which is more than workers can disagree by.
@@ -217,16 +216,16 @@ impl Schedule {
         blend(&self.sample_ns, elapsed.min(MAX_SAMPLE_NS), 0.5);
     }
 
-    /// About how long virtual time will take to come within a window of `tag`.
-    pub(super) fn time_until(&self, band: usize, tag: u64) -> u64 {
-        let windows = tag.saturating_sub(self.ahead(band, 1.0)) as f32 / self.window[band].get();
-        (windows * self.sample_ns.get()) as u64
-    }
-
-    /// Withdraws the head that holds a band back. Its worker publishes it again when it next runs.
-    pub(super) fn pass_over(heads: &[Head], band: usize) {
-        let least = heads.iter().min_by_key(|head| head.get(band));
-        least.inspect(|head| head.publish([NO_TAG; 2], [0; 2]));
+    /// Withdraws the heads that hold a band back and whose queues, by their index, are `absent`.
+    /// Each is published again at its next turn. Returns whether there was any.
+    pub(super) fn pass_over(
+        heads: &[Head],
+        (band, tag): (usize, u64),
+        is_absent: impl Fn(usize) -> bool,
+    ) -> bool {
+        let earlier = heads.iter().enumerate().filter(|(_, head)| head.get(band) < tag);
+        let absent = earlier.filter(|&(queue, _)| is_absent(queue));
+        absent.map(|(_, head)| head.publish([NO_TAG; 2], [0; 2])).count() > 0
     }
 }
 
@@ -321,12 +320,6 @@ impl<'a> Child<'a> {
                 self.tags[band].set(latest);
             }
         }
-    }
-
-    /// Whether its parent has been offering it turns that nobody took.
-    pub(super) fn is_unused(self, now: u64) -> bool {
-        let lags = |band: usize| self.tags[band].get() < self.schedule.behind(band, UNUSED_LAG);
-        !self.schedule.is_congested(now) || lags(GUARANTEED) || lags(EXCESS)
     }
 
     /// About how many nanoseconds each of its bytes takes while it has a backlog.

@@ -21,9 +21,15 @@ use crate::{DropReason, Nanos};
 
 /// A site sleeps no longer than this, so that it notices a higher rate.
 const MAX_SITE_SLEEP_NS: u64 = 10_000_000;
-/// A site that waits for other workers looks again after half the expected time, within these bounds.
+/// A site that waits for other workers looks again after this long for each open queue, within
+/// these bounds. So looking takes a small part of the core, however many sites are full.
+const YIELD_NS_PER_QUEUE: u64 = 3_000;
 const MIN_YIELD_NS: u64 = 60_000;
-const MAX_YIELD_NS: u64 = 2_000_000;
+const MAX_YIELD_NS: u64 = 1_000_000;
+/// The others do not wait for a worker that is this late.
+const STALLED_NS: u64 = 2_600_000;
+/// A worker says when it is next due once that has moved by this much.
+const DUE_SLACK_NS: u64 = 200_000;
 /// Changes to the tree have the queues sorted again this often at most.
 const RESORT_INTERVAL_NS: u64 = 50_000_000;
 /// A queue is also sorted again when a window has shrunk by this factor.
@@ -38,6 +44,8 @@ const PUBLISH_WINDOWS: f32 = 0.5;
 pub(super) enum Next {
     Now,
     At(u64),
+    /// It is a site at which another worker is next.
+    AfterOthers,
     /// It is empty.
     Never,
 }
@@ -46,7 +54,11 @@ pub(super) enum Next {
 #[derive(Clone, Copy, Zeroable)]
 struct SiteQueue {
     roots: [u32; 2],
+    /// The same for child sites that wait for another worker. They sleep, but keep their places.
+    parked: [u32; 2],
     len: u32,
+    /// The site at which it is parked itself, plus one.
+    parked_at: u32,
     /// Whether it is an entry itself: in the wheel, or in its parent's queue.
     is_open: bool,
     /// The largest windows since it was last sorted.
@@ -105,6 +117,18 @@ impl Scheduler {
         }
     }
 
+    /// Lets the other workers tell its sleep from a stall.
+    #[inline(always)]
+    fn publish_due(&self, tree: &Tree, now: u64) {
+        if self.open_queues > 0 {
+            let (published, due) =
+                (&tree.workers_due[self.worker], self.next(tree).unwrap_or(0).max(now));
+            if published.get().abs_diff(due) > DUE_SLACK_NS {
+                published.set(due);
+            }
+        }
+    }
+
     #[inline(always)]
     fn needs_resort(&self, tree: &Tree) -> bool {
         self.open_queues > 0 && self.changes_seen != tree.changes.get()
@@ -127,21 +151,22 @@ impl Scheduler {
             .map_or(Entry::Part(number), |id| Entry::Site(super::Id(id)))
     }
 
-    /// The least keys in a site's queue.
+    /// The least keys in a pair of heaps.
     #[inline(always)]
-    fn least_keys(&self, site: SiteId) -> [u64; 2] {
-        let roots = self.queues[site.index()].roots;
+    fn least_keys(&self, roots: [u32; 2]) -> [u64; 2] {
         BANDS.map(
             |it| if roots[it] == NONE { NO_TAG } else { self.links[it][roots[it] as usize].key },
         )
     }
 
-    /// Tells the other workers of those keys, if they have moved by so many `windows`.
+    /// Tells the other workers of the least keys at a site, if they have moved by so many `windows`.
     #[inline(always)]
     fn publish(&self, tree: &Tree, site: SiteId, windows: f32) {
         let slack = BANDS.map(|band| tree.site(site).schedule.windows(band, windows));
         let head = &tree.heads(site)[site.outlet().port() * tree.workers + self.worker];
-        head.publish(self.least_keys(site), slack);
+        let SiteQueue { roots, parked, .. } = self.queues[site.index()];
+        let (ready, parked) = (self.least_keys(roots), self.least_keys(parked));
+        head.publish(BANDS.map(|band| ready[band].min(parked[band])), slack);
     }
 
     #[inline(always)]
@@ -159,6 +184,46 @@ impl Scheduler {
         queue.len -= 1;
         for band in BANDS {
             heap::remove(&mut self.links[band], &mut queue.roots[band], entry);
+        }
+    }
+
+    /// Makes a site's queue an entry, unless it is one.
+    #[inline(always)]
+    fn open(&mut self, tree: &Tree, site: SiteId, now: u64) {
+        if !std::mem::replace(&mut self.queues[site.index()].is_open, true) {
+            tree.site(site).schedule.open(tree.heads(site), now);
+            self.open_queues += 1;
+            self.sleep(self.first_site + site.0, now, now);
+        }
+    }
+
+    /// Lets a site sleep until another worker has had time for its turn. Meanwhile it holds back its
+    /// parent's virtual time, or its siblings would take what it is due.
+    #[inline(never)]
+    fn park(&mut self, tree: &Tree, site: SiteId, now: u64) {
+        let (entry, pause) =
+            (self.first_site + site.0, self.open_queues as u64 * YIELD_NS_PER_QUEUE);
+        self.sleep(entry, now + pause.clamp(MIN_YIELD_NS, MAX_YIELD_NS), now);
+        let Some(parent) = tree.congested_parent(site, now) else { return };
+        self.open(tree, parent, now);
+        self.queues[site.index()].parked_at = parent.0 + 1;
+        let (keys, roots) =
+            (tree.site_at(site, parent).keys(0), &mut self.queues[parent.index()].parked);
+        for band in BANDS {
+            heap::push(&mut self.links[band], &mut roots[band], entry, keys[band]);
+        }
+        self.publish(tree, parent, PUBLISH_WINDOWS);
+    }
+
+    #[inline(always)]
+    fn unpark(&mut self, site: SiteId) {
+        if let Some(parent) =
+            std::mem::take(&mut self.queues[site.index()].parked_at).checked_sub(1)
+        {
+            let roots = &mut self.queues[parent as usize].parked;
+            for band in BANDS {
+                heap::remove(&mut self.links[band], &mut roots[band], self.first_site + site.0);
+            }
         }
     }
 
@@ -206,6 +271,7 @@ impl<H> TreeShaper<H> {
             let Some(entry) = self.scheduler.woken.pop() else { break };
             self.wake(entry, sink);
         }
+        self.scheduler.publish_due(&self.tree, now.0);
         self.packets.release_spare(&self.tree);
     }
 
@@ -232,6 +298,9 @@ impl<H> TreeShaper<H> {
     #[inline(always)]
     fn wake(&mut self, entry: u32, sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>) {
         let now = sink.now;
+        if let Entry::Site(site) = self.scheduler.entry(entry) {
+            self.scheduler.unpark(site);
+        }
         let next = loop {
             let next = match self.scheduler.entry(entry) {
                 Entry::Part(part) => {
@@ -277,7 +346,8 @@ impl<H> TreeShaper<H> {
         match (next, self.scheduler.entry(entry)) {
             (Next::Now, _) => self.scheduler.sleep(entry, now, now),
             (Next::At(time), _) => self.scheduler.sleep(entry, time, now),
-            (Next::Never, Entry::Part(part)) => self.parts.close(part),
+            (Next::AfterOthers, Entry::Site(site)) => self.scheduler.park(&self.tree, site, now),
+            (_, Entry::Part(part)) => self.parts.close(part),
             (Next::Never, Entry::Site(site)) => {
                 self.scheduler.queues[site.index()].is_open = false;
                 self.scheduler.open_queues -= 1;
@@ -305,12 +375,7 @@ impl<H> TreeShaper<H> {
     /// Has an entry wait for its turn at `site`.
     #[inline(never)]
     fn join(&mut self, site: SiteId, entry: u32, now: u64) {
-        let (tree, scheduler) = (&*self.tree, &mut self.scheduler);
-        if !std::mem::replace(&mut scheduler.queues[site.index()].is_open, true) {
-            tree.site(site).schedule.open(tree.heads(site), now);
-            scheduler.open_queues += 1;
-            scheduler.sleep(scheduler.first_site + site.0, now, now);
-        }
+        self.scheduler.open(&self.tree, site, now);
         self.insert(site, entry, now);
         self.scheduler.publish(&self.tree, site, PUBLISH_WINDOWS);
     }
@@ -340,10 +405,7 @@ impl<H> TreeShaper<H> {
                 self.leases.note_congestion(&self.tree, site, now);
                 return Next::At(due.min(now + MAX_SITE_SLEEP_NS));
             }
-            let band = match self.next_band(site, now) {
-                Ok(band) => band,
-                Err(time) => return Next::At(time),
-            };
+            let Some(band) = self.next_band(site, now) else { return Next::AfterOthers };
             let entry = self.scheduler.queues[site.index()].roots[band];
             let Some(next) = self.child_turn((site, band), entry, room_bytes, sink) else {
                 continue;
@@ -360,7 +422,12 @@ impl<H> TreeShaper<H> {
                 return Next::Now;
             }
         }
-        Next::Never
+        self.scheduler.publish(&self.tree, site, PUBLISH_WINDOWS);
+        if self.scheduler.queues[site.index()].parked[EXCESS] == NONE {
+            Next::Never
+        } else {
+            Next::AfterOthers
+        }
     }
 
     /// Gives a turn to the first `entry` of a band. `None` if it proved not to be the first, since
@@ -406,19 +473,21 @@ impl<H> TreeShaper<H> {
         })
     }
 
-    /// The band to serve at a site whose queue is not empty, or else when to look again.
+    /// The band to serve at a site whose queue is not empty. `None` if another worker is next.
     #[inline(always)]
-    fn next_band(&mut self, site: SiteId, now: u64) -> Result<usize, u64> {
+    fn next_band(&mut self, site: SiteId, now: u64) -> Option<usize> {
         let schedule = &self.tree.site(site).schedule;
-        match schedule.judge(self.scheduler.least_keys(site), now) {
-            Verdict::Serve(band) if !schedule.is_sample_due(now) => Ok(band),
+        match schedule
+            .judge(self.scheduler.least_keys(self.scheduler.queues[site.index()].roots), now)
+        {
+            Verdict::Serve(band) if !schedule.is_sample_due(now) => Some(band),
             _ => self.advance(site, now),
         }
     }
 
     /// Brings a site's virtual time up to date, and then does as [`next_band`](Self::next_band).
     #[inline(never)]
-    fn advance(&mut self, site: SiteId, now: u64) -> Result<usize, u64> {
+    fn advance(&mut self, site: SiteId, now: u64) -> Option<usize> {
         let queue = &mut self.scheduler.queues[site.index()];
         let windows = BANDS.map(|band| self.tree.site(site).schedule.windows(band, 1.0));
         queue.windows = BANDS.map(|band| queue.windows[band].max(windows[band]));
@@ -426,9 +495,13 @@ impl<H> TreeShaper<H> {
             self.resort(site, now);
         }
         let (tree, scheduler) = (&*self.tree, &self.scheduler);
-        let (own, heads, keys) = (tree.site(site), tree.heads(site), scheduler.least_keys(site));
+        let (own, heads, keys) = (
+            tree.site(site),
+            tree.heads(site),
+            scheduler.least_keys(scheduler.queues[site.index()].roots),
+        );
         if keys[EXCESS] == NO_TAG {
-            return Err(now);
+            return None;
         }
         let in_parent = tree.parent_of(site).map(|parent| tree.site_at(site, parent));
         let price = in_parent.map_or(own.prices.at_max.get(), |child| child.price_now(now));
@@ -443,21 +516,14 @@ impl<H> TreeShaper<H> {
         let is_blocked = matches!(own.schedule.judge(keys, now), Verdict::Yield(_));
         scheduler.publish(tree, site, if is_blocked { 0.0 } else { PUBLISH_WINDOWS });
         let mut verdict = judge();
-        // The worker that is next is stalled, or waits for another port.
         if let Verdict::Yield(band) = verdict
-            && own.is_unused(now)
-            && in_parent.is_none_or(|child| child.is_unused(now))
+            && Schedule::pass_over(heads, (band, keys[band]), |it| is_absent(tree, site, it, now))
         {
-            Schedule::pass_over(heads, band);
-            scheduler.publish(tree, site, 0.0);
             verdict = judge();
         }
         match verdict {
-            Verdict::Serve(band) => Ok(band),
-            Verdict::Yield(band) => {
-                let expected = own.schedule.time_until(band, keys[band]);
-                Err(now + (expected / 2).clamp(MIN_YIELD_NS, MAX_YIELD_NS))
-            }
+            Verdict::Serve(band) => Some(band),
+            Verdict::Yield(_) => None,
         }
     }
 
@@ -467,7 +533,7 @@ impl<H> TreeShaper<H> {
         let Scheduler { queues, links, .. } = &mut self.scheduler;
         let queue = &mut queues[site.index()];
         let mut drain = Drain::new(&mut links[EXCESS], &mut queue.roots[EXCESS]);
-        *queue = SiteQueue { is_open: true, ..Zeroable::zeroed() };
+        (queue.roots, queue.len, queue.windows) = Default::default();
         while let Some(entry) = drain.next(&mut self.scheduler.links[EXCESS]) {
             self.insert(site, entry, now);
         }
@@ -486,6 +552,16 @@ impl<H> TreeShaper<H> {
             }
         }
     }
+}
+
+/// Whether one of a site's queues will not take its turn: its worker has stalled, or it waits for
+/// another port while no site on the way is full.
+fn is_absent(tree: &Tree, site: SiteId, queue: usize, now: u64) -> bool {
+    let (port, worker) = (queue / tree.workers, queue % tree.workers);
+    let mut sites = std::iter::successors(Some(site), |&id| tree.parent_of(id));
+    tree.workers_due[worker].get() + STALLED_NS < now
+        || port != site.outlet().port()
+            && sites.all(|id| id.is_root() || tree.site(id).is_unused(now))
 }
 
 /// Whether a child may send without waiting for its turn.

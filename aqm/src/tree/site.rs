@@ -18,8 +18,9 @@ pub(super) const LIGHT_BYTES: u16 = 320;
 pub(super) const SAVED_BYTES: u32 = FULL_FRAME as u32 - LIGHT_BYTES as u32;
 /// The time that a site saves up. It covers a worker that is late.
 const CREDIT_NS: u64 = 2_700_000;
-/// A root saves less while nothing waits for it, since the port's own shaper would queue more.
+/// A root saves less once nothing has waited for it for a while, since its bursts fill the port's queue.
 const IDLE_ROOT_CREDIT_NS: u64 = 500_000;
+const IDLE_AFTER_NS: u64 = 1_000_000_000;
 /// Packets that have not had to wait may go this much sooner than those that have.
 const HEAD_START_NS: u64 = 300_000;
 /// A site that has not been charged for this long is not what its children wait for.
@@ -66,7 +67,8 @@ impl Site {
         is_contended: bool,
     ) {
         let price = self.prices.at_max.get();
-        let credit = match id.is_root() && !self.schedule.is_congested(now) {
+        let is_idle = !self.schedule.is_congested(now.saturating_sub(IDLE_AFTER_NS));
+        let credit = match id.is_root() && is_idle {
             true => IDLE_ROOT_CREDIT_NS,
             false => CREDIT_NS + cost_ns(SAVED_BYTES, price),
         };
