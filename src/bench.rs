@@ -21,6 +21,9 @@ pub struct Args {
     /// Write a plot of the main cases
     #[arg(long, value_name = "OUT.svg")]
     plot: Option<PathBuf>,
+    /// Leave the captures and each case's router file in this directory
+    #[arg(long, value_name = "DIRECTORY")]
+    keep: Option<PathBuf>,
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
@@ -32,7 +35,11 @@ pub fn run(args: &Args) -> Result<()> {
         duration: args.duration.into(),
         only: args.only.clone(),
     };
-    let results = bench::run(&options, &std::env::current_exe()?, crate::signals::stop_flag()?)?;
+    let (fairway, stop) = (std::env::current_exe()?, crate::signals::stop_flag()?);
+    let results = match &args.keep {
+        Some(directory) => bench::run_in(directory, &options, &fairway, stop)?,
+        None => bench::run(&options, &fairway, stop)?,
+    };
     crate::output::print_either(args.json, &results, &results)?;
     args.plot.iter().try_for_each(|path| {
         fs::write(path, results.plot().svg())

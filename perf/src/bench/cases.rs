@@ -4,7 +4,8 @@ use anyhow::{Result, bail};
 use aqm::DisciplineName::{self, DropTail, Fair, May};
 use aqm::Rate;
 
-use super::traffic::Traffic;
+use super::evening;
+use super::traffic::{Pattern, Traffic};
 
 const MILLION: u32 = 1_000_000;
 const SMALLEST: Traffic = Traffic {
@@ -17,10 +18,21 @@ const SMALLEST: Traffic = Traffic {
     routes: 0,
     hosts: 0,
     tcp: false,
+    pattern: Pattern::PerQueue,
 };
 const IPV6: Traffic = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
 const TWO_QUEUES: Traffic = Traffic { queues: 2, ..SMALLEST };
 const ISP: Traffic = Traffic { hosts: 100_000, flows: 100_000, frames: 100_000, ..SMALLEST };
+const FIVE_FLOWS_EACH: Traffic = Traffic { hosts: 2000, pattern: Pattern::Dealt, ..SMALLEST };
+const FLOOD: Traffic = Traffic { hosts: 1, pattern: Pattern::Dealt, ..SMALLEST };
+pub(super) const EVENING: Traffic = Traffic {
+    hosts: 50_000,
+    flows: 50_000 * evening::FLOWS_PER_CIRCUIT,
+    frame_len: evening::MEAN_FRAME,
+    tcp: true,
+    pattern: Pattern::Evening,
+    ..SMALLEST
+};
 /// MAY's paper's hardest case.
 const HARDEST_MAY: &str = "may = { list = 100000, h = 100, adapt = false, min_load = 0 }";
 
@@ -45,6 +57,8 @@ pub(super) enum Shaping {
     /// A part of what the case's first peer, an earlier case, took in.
     Overloaded,
     Fixed(Rate),
+    /// A little under what the case itself takes in, which is found as it runs.
+    Peak,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -61,10 +75,19 @@ pub(super) struct Router {
     pub(super) is_watched: Option<bool>,
 }
 
+/// Which circuits are offered more than their plans.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Limited {
+    #[default]
+    None,
+    Half,
+    /// Each has this plan.
+    All(Rate),
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Circuits {
-    /// Whether half of them are at their limit.
-    pub(super) is_limited: bool,
+    pub(super) limited: Limited,
     pub(super) buffers: Option<usize>,
 }
 
@@ -102,6 +125,10 @@ impl Case {
         if let Program::Fairway(router) = &self.program { Some(router) } else { None }
     }
 
+    pub(super) fn circuits(&self) -> Option<Circuits> {
+        self.router()?.circuits
+    }
+
     pub(super) fn shaping(&self) -> Shaping {
         self.router().map_or(Shaping::Ample, |router| router.shaping)
     }
@@ -122,6 +149,24 @@ impl Variants {
         self.case(suffix, Router::default(), traffic, against)
     }
 
+    /// `router` on one core and on two, each beside the same run with no subscribers.
+    fn with_subscribers(&self, suffix: &str, router: &Router, traffic: Traffic) -> [Case; 4] {
+        let bare = Router { circuits: None, shaping: Shaping::Ample, ..router.clone() };
+        let (name, two_queues) = (format!("{}{suffix}", self.0), Traffic { queues: 2, ..traffic });
+        let [hosts, two_hosts] = ["-hosts", "-hosts-2-cores"].map(|end| format!("{name}{end}"));
+        [
+            self.case(&format!("{suffix}-hosts"), bare.clone(), traffic, &[]),
+            self.case(suffix, router.clone(), traffic, &[&hosts]),
+            self.case(
+                &format!("{suffix}-2-cores"),
+                router.clone(),
+                two_queues,
+                &[&name, &two_hosts],
+            ),
+            self.case(&format!("{suffix}-hosts-2-cores"), bare, two_queues, &[&hosts]),
+        ]
+    }
+
     /// Those that are compared with its own plain case, or with nothing.
     fn under_load(&self) -> Vec<Case> {
         let own = self.0.as_str();
@@ -138,7 +183,7 @@ impl Variants {
                 SMALLEST,
                 &[own],
             ),
-            self.case("-10Gbit", fixed(10_000), SMALLEST, &[]),
+            self.case("-10Gbit", fixed(10_000), SMALLEST, &[own]),
             self.case("-2-cores-1Mbit", fixed(1), TWO_QUEUES, &[]),
             self.case("-2-cores-100Mbit", fixed(100), TWO_QUEUES, &[]),
             self.case("-2-cores-10Gbit", fixed(10_000), TWO_QUEUES, &[]),
@@ -150,7 +195,7 @@ impl Variants {
 fn subscribers() -> Vec<Case> {
     let fair = Variants(Fair);
     let shaped = |circuits| Router { circuits: Some(circuits), ..Router::default() };
-    let (free, limited) = (Circuits::default(), Circuits { is_limited: true, buffers: None });
+    let (free, limited) = (Circuits::default(), Circuits { limited: Limited::Half, buffers: None });
     let deep = Circuits { buffers: Some(600_000), ..limited };
     let against = ["fair-hosts", "rte_sched-pipes-pool"];
     let tcp = |traffic| Traffic { tcp: true, frame_len: 74, ..traffic };
@@ -167,8 +212,9 @@ fn subscribers() -> Vec<Case> {
             "-circuits-2-cores",
             shaped(free),
             Traffic { queues: 2, ..ISP },
-            &["fair-circuits"],
+            &["fair-circuits", "fair-hosts-2-cores"],
         ),
+        fair.plain("-hosts-2-cores", Traffic { queues: 2, ..ISP }, &["fair-hosts"]),
         fair.case("-circuits-limited", shaped(limited), ISP, &against),
         fair.case("-circuits-limited-deep", shaped(deep), ISP, &against),
         fair.case("-tcp", watched(None, false), tcp(SMALLEST), &[]),
@@ -181,6 +227,22 @@ fn subscribers() -> Vec<Case> {
             &["fair-circuits-tcp"],
         ),
     ]
+}
+
+/// Circuits that hold packets back: all at their limit, one under a flood, and the evening peak.
+fn busy_subscribers() -> impl Iterator<Item = Case> {
+    let with = |limited| Router {
+        circuits: Some(Circuits { limited, buffers: None }),
+        ..Router::default()
+    };
+    let peak = Router { shaping: Shaping::Peak, is_bridge: true, ..with(Limited::None) };
+    [
+        ("-limited", with(Limited::All(Rate(700_000))), FIVE_FLOWS_EACH),
+        ("-flood", with(Limited::All(Rate(100_000_000))), FLOOD),
+        ("-evening", peak, EVENING),
+    ]
+    .into_iter()
+    .flat_map(|(suffix, router, traffic)| Variants(Fair).with_subscribers(suffix, &router, traffic))
 }
 
 /// Cases that are compared stand close together, since the machine's speed drifts.
@@ -229,6 +291,7 @@ fn all() -> Vec<Case> {
         may.case("-1000B", keys(HARDEST_MAY), large, &["l3fwd-1000B"]),
     ]);
     cases.extend(subscribers());
+    cases.extend(busy_subscribers());
     let others = DisciplineName::ALL.iter().filter(|name| ![DropTail, May, Fair].contains(name));
     cases.extend(others.map(|&name| Variants(name).plain("", SMALLEST, &l3fwds)));
     cases
@@ -249,7 +312,12 @@ pub(super) fn select(names: &[String]) -> Result<Vec<Case>> {
     let needed = |case: &&Case| {
         named(case) || all.iter().any(|other| named(other) && other.against.contains(&case.name))
     };
-    Ok(all.iter().filter(needed).cloned().collect())
+    let sets_load = |case: &Case| {
+        let is_loaded =
+            |other: &&Case| matches!(other.shaping(), Shaping::Overloaded | Shaping::Peak);
+        all.iter().filter(needed).filter(is_loaded).any(|other| other.against[0] == case.name)
+    };
+    Ok(all.iter().filter(|case| needed(case) || sets_load(case)).cloned().collect())
 }
 
 #[cfg(test)]
@@ -260,10 +328,15 @@ mod tests {
     fn each_case_comes_after_those_that_set_its_load_and_brings_its_peers() {
         for case in all() {
             let selected = select(std::slice::from_ref(&case.name)).unwrap();
-            assert_eq!(selected.len(), 1 + case.against.len(), "{}", case.name);
-            if matches!(case.shaping(), Shaping::Overloaded) {
-                assert!(position(&selected, &case.against[0]) < position(&selected, &case.name));
+            assert!(case.against.iter().all(|peer| position(&selected, peer).is_some()));
+            let mut expected = 1 + case.against.len();
+            for (at, own) in selected.iter().enumerate() {
+                if matches!(own.shaping(), Shaping::Overloaded | Shaping::Peak) {
+                    assert!(position(&selected, &own.against[0]).unwrap() < at, "{}", own.name);
+                    expected += usize::from(!case.against.contains(&own.against[0]));
+                }
             }
+            assert_eq!(selected.len(), expected, "{}", case.name);
         }
         assert!(select(&["faiir".to_owned()]).unwrap_err().to_string().contains("fair"));
     }

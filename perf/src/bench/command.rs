@@ -6,20 +6,22 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use tempfile::TempDir;
 
 use super::cases::{Case, Peer, Program, Router};
-use super::traffic::{Traffic, VLAN};
+use super::control::Control;
+use super::traffic::{Pattern, Traffic, VLAN};
 use super::{peers, subscribers};
 use crate::rig::share_cores;
 
 pub(super) const PREFIX: &str = "bench";
-const SINK: &str = "net_null1,no-rx=1";
+const SOCKET: &str = "control.sock";
+/// A 10 Gbit/s NIC's default. It sizes the pool, and stays as the evening's rate is found.
+const NIC_LIMIT: &str = "limit = '125MB'";
 const AMPLE_BITS_PER_SEC: f64 = 400e9;
 
 pub(super) struct Rig {
     fairway: PathBuf,
-    directory: TempDir,
+    directory: PathBuf,
     core: usize,
     second_core: Option<usize>,
     /// A port of loopback that was free.
@@ -27,12 +29,12 @@ pub(super) struct Rig {
 }
 
 impl Rig {
-    pub(super) fn new(fairway: &Path) -> Result<Self> {
+    pub(super) fn new(fairway: &Path, directory: &Path) -> Result<Self> {
         let (core, others) = share_cores()?;
         let second_core = (0..core).rev().find(|&other| others.is_set(other) == Ok(true));
         Ok(Self {
             fairway: std::path::absolute(fairway)?,
-            directory: TempDir::new()?,
+            directory: std::path::absolute(directory)?,
             core,
             second_core,
             dashboard: TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port(),
@@ -40,27 +42,30 @@ impl Rig {
     }
 
     fn file(&self, name: &str, text: &str) -> Result<PathBuf> {
-        let path = self.directory.path().join(name);
-        fs::write(&path, text)?;
+        let path = self.directory.join(name);
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
         Ok(path)
     }
 
-    /// `shaped` is the packets a second that Fairway's shaper is to pass, if not all.
-    pub(super) fn command(&self, case: &Case, shaped: Option<f64>) -> Result<Command> {
-        let source = case.traffic.source(self.directory.path())?;
+    pub(super) fn control(&self) -> Control<'_> {
+        Control { fairway: &self.fairway, socket: self.directory.join(SOCKET) }
+    }
+
+    /// Writes the case's files. `port_bps` is the rate of Fairway's port, if that is to hold packets back.
+    pub(super) fn command(&self, case: &Case, port_bps: Option<f64>) -> Result<Command> {
+        let devices = case.traffic.devices(&self.directory)?;
         match &case.program {
             Program::Peer { peer, same_pool } => {
-                self.peer((*peer, *same_pool), &case.traffic, &source)
+                self.peer((*peer, *same_pool), &case.traffic, &devices)
             }
             Program::Fairway(router) => {
-                let rate =
-                    shaped.map_or(AMPLE_BITS_PER_SEC, |packets| packets * case.traffic.bits());
-                let text = self.router_file(case, router, &source, rate)?;
+                let text = self.router_file(case, router, &devices, port_bps)?;
                 let mut command = Command::new(&self.fairway);
-                command
-                    .current_dir(self.directory.path())
-                    .arg("run")
-                    .arg(self.file("router.toml", &text)?);
+                command.current_dir(&self.directory);
+                command.arg("run").arg(self.file(&format!("{}.toml", case.name), &text)?);
+                if case.traffic.pattern == Pattern::Evening {
+                    command.env("LD_PRELOAD", peers::ring(&self.directory)?);
+                }
                 Ok(command)
             }
         }
@@ -75,10 +80,10 @@ impl Rig {
         &self,
         (peer, same_pool): (Peer, bool),
         traffic: &Traffic,
-        source: &str,
+        [source, sink]: &[String; 2],
     ) -> Result<Command> {
         let (directory, core, cores) =
-            (self.directory.path(), self.core, self.cores(traffic.queues > 1)?);
+            (&*self.directory, self.core, self.cores(traffic.queues > 1)?);
         // Queue i goes to the logical core i + 1.
         let each = |text: fn(usize, usize) -> String| {
             cores
@@ -119,7 +124,7 @@ impl Rig {
             "--vdev",
             source,
             "--vdev",
-            SINK,
+            sink,
         ]);
         command.arg("--").args(own.split_whitespace());
         if same_pool {
@@ -128,27 +133,40 @@ impl Rig {
         Ok(command)
     }
 
-    fn subscribers_and_dashboard(&self, case: &Case, router: &Router) -> Result<String> {
+    fn subscribers_and_dashboard(
+        &self,
+        case: &Case,
+        router: &Router,
+        port_bps: Option<f64>,
+    ) -> Result<String> {
+        let is_evening = case.traffic.pattern == Pattern::Evening;
         let mut keys = match router.is_watched {
             Some(true) => format!("dashboard.listen = {}\n", self.dashboard),
             Some(false) => "measure = false\n".to_owned(),
+            None if is_evening => "measure = true\n".to_owned(),
             None => String::new(),
         };
         if let Some(circuits) = router.circuits {
-            self.file("devices.csv", &subscribers::devices(&case.traffic, circuits.is_limited))?;
-            self.file("network.json", &subscribers::network())?;
+            let [file, network] = ["csv", "json"].map(|kind| format!("{}.{kind}", case.name));
+            self.file(&file, &subscribers::devices(&case.traffic, circuits.limited))?;
+            self.file(&network, &subscribers::network(port_bps.filter(|_| is_evening)))?;
             let buffers =
                 circuits.buffers.map(|count| format!(", buffers = {count}")).unwrap_or_default();
             keys += &format!(
-                "subscribers = {{ file = 'devices.csv', network = 'network.json', ports = 'out'{buffers} }}"
+                "subscribers = {{ file = '{file}', network = '{network}', ports = 'out'{buffers} }}"
             );
         }
         Ok(keys)
     }
 
-    fn router_file(&self, case: &Case, router: &Router, source: &str, rate: f64) -> Result<String> {
+    fn router_file(
+        &self,
+        case: &Case,
+        router: &Router,
+        [source, sink]: &[String; 2],
+        port_bps: Option<f64>,
+    ) -> Result<String> {
         let workers = self.cores(router.has_spare_worker || case.traffic.queues > 1)?;
-        let socket = self.directory.path().join("control.sock");
         let vlan = format!("vlan = [{{ id = {VLAN}, addresses = ['198.19.255.1/24'] }}]");
         let vlan = if case.traffic.tagged { &vlan } else { "" };
         let (routing, inside, outside) = if router.is_bridge {
@@ -160,13 +178,19 @@ impl Rig {
                 "addresses = ['198.18.1.254/24', '2001:db8:0:1::ffff/64']",
             )
         };
-        let watching = self.subscribers_and_dashboard(case, router)?;
+        let (way_back, limit) = if case.traffic.pattern == Pattern::Evening {
+            (format!("rate = '{AMPLE_BITS_PER_SEC}bit', {NIC_LIMIT}"), NIC_LIMIT)
+        } else {
+            ("limit = 1024".to_owned(), "")
+        };
+        let watching = self.subscribers_and_dashboard(case, router, port_bps)?;
         Ok(format!(
-            "socket = {socket:?}\nworkers = {workers:?}\nidle = 'poll'\n\
+            "socket = '{SOCKET}'\nworkers = {workers:?}\nidle = 'poll'\n\
              eal.args = ['--file-prefix', '{PREFIX}']\nlinux.enabled = false\n{routing}\n{watching}\n\
-             [[port]]\nname = 'in'\ndevice = {source:?}\n{inside}\n{vlan}\negress.limit = 1024\n\
-             [[port]]\nname = 'out'\ndevice = '{SINK}'\n{outside}\n\
-             [port.egress]\nrate = '{rate:.0}bit'\n{}\n",
+             [[port]]\nname = 'in'\ndevice = {source:?}\n{inside}\n{vlan}\negress = {{ {way_back} }}\n\
+             [[port]]\nname = 'out'\ndevice = {sink:?}\n{outside}\n\
+             [port.egress]\nrate = '{:.0}bit'\n{limit}\n{}\n",
+            port_bps.unwrap_or(AMPLE_BITS_PER_SEC),
             router.egress
         ))
     }

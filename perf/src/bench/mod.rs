@@ -5,6 +5,8 @@
 
 mod cases;
 mod command;
+mod control;
+mod evening;
 mod peers;
 mod results;
 mod subscribers;
@@ -12,12 +14,14 @@ mod telemetry;
 mod traffic;
 mod turn;
 
+use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
+use tempfile::TempDir;
 
 use self::cases::Shaping;
 use self::command::Rig;
@@ -42,8 +46,20 @@ pub struct Options {
 
 /// Runs the benchmark with `fairway`, the executable. Setting `stop` ends it after the current turn.
 pub fn run(options: &Options, fairway: &Path, stop: &AtomicBool) -> Result<Results> {
+    run_in(TempDir::new()?.path(), options, fairway, stop)
+}
+
+/// As [`run`], and leaves the captures and each case's files in `directory`.
+pub fn run_in(
+    directory: &Path,
+    options: &Options,
+    fairway: &Path,
+    stop: &AtomicBool,
+) -> Result<Results> {
     let cases = cases::select(&options.only)?;
-    let rig = Rig::new(fairway)?;
+    fs::create_dir_all(directory)
+        .with_context(|| format!("cannot make the directory {}", directory.display()))?;
+    let rig = Rig::new(fairway, directory)?;
     let progress = ProgressBar::new((options.rounds * cases.len()) as u64)
         .with_style(ProgressStyle::with_template("{bar:40} {pos}/{len} {msg}")?);
     let mut turns = vec![Vec::<Turn>::new(); cases.len()];
@@ -53,13 +69,21 @@ pub fn run(options: &Options, fairway: &Path, stop: &AtomicBool) -> Result<Resul
                 return Err(Interrupted.into());
             }
             progress.set_message(case.name.clone());
-            let shaped_pps = match case.shaping() {
-                Shaping::Ample => None,
-                Shaping::Fixed(rate) => Some(rate.0 as f64 / case.traffic.bits()),
-                Shaping::Overloaded => cases::position(&cases, &case.against[0])
-                    .map(|unshaped| turns[unshaped][round].received * OVERLOADED_SHARE),
+            // A peer that had a full port itself is a better guess at the peak.
+            let overloaded = || {
+                let peer = turns[cases::position(&cases, &case.against[0])?][round];
+                Some(
+                    peer.port_bps.unwrap_or(peer.received * case.traffic.bits() * OVERLOADED_SHARE),
+                )
             };
-            let turn = turn::measure(&rig, case, shaped_pps, options.duration);
+            let port_bps = match case.shaping() {
+                Shaping::Ample => None,
+                Shaping::Fixed(rate) => Some(rate.0 as f64),
+                Shaping::Overloaded => overloaded(),
+                // The search starts where the last one ended.
+                Shaping::Peak => turns[index].last().map_or_else(overloaded, |last| last.port_bps),
+            };
+            let turn = turn::measure(&rig, case, port_bps, options.duration);
             turns[index].push(turn.with_context(|| format!("case {}", case.name))?);
             progress.inc(1);
         }

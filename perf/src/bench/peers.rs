@@ -53,6 +53,11 @@ pub(super) fn pool(directory: &Path) -> Result<PathBuf> {
     compile(&directory.join("pool.so"), include_str!("pool.c"), &["-shared", "-fPIC"])
 }
 
+/// The library that gives Fairway the pool that a NIC would get.
+pub(super) fn ring(directory: &Path) -> Result<PathBuf> {
+    compile(&directory.join("ring.so"), include_str!("ring.c"), &["-shared", "-fPIC"])
+}
+
 fn compile(output: &Path, source: &str, flags: &[&str]) -> Result<PathBuf> {
     if !output.exists() {
         let file = output.with_extension("c");

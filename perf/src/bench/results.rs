@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 
 use super::cases::{self, Case, LIKE_FOR_LIKE};
+use super::control::Shares;
 use super::turn::Turn;
 use crate::report::{Plot, Table};
 
@@ -44,6 +45,16 @@ struct Row {
     offered: Option<f64>,
     /// On two cores, its gain over one as a share of `l3fwd`'s.
     gain_share: Option<f64>,
+    /// `sent_gbps` over the number of cores that have a receive queue.
+    sent_gbps_per_core: f64,
+    /// At an overloaded 10 Gbit/s port, the least intake of any second after the first five, in any round.
+    least_mpps: Option<f64>,
+    /// `least_mpps` over the port's rate.
+    least_offered: Option<f64>,
+    /// With subscribers, what became of the packets: the means of all rounds.
+    shares: Option<Shares>,
+    /// At the evening peak, the share of the lowest sites that were full.
+    full_sites: Option<f64>,
 }
 
 fn as_map<S: Serializer>(pairs: &[(String, f64)], serializer: S) -> Result<S::Ok, S::Error> {
@@ -54,6 +65,15 @@ fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     Some(values[values.len().checked_sub(1)? / 2].midpoint(values[values.len() / 2]))
+}
+
+fn mean_shares(turns: &[Turn]) -> Option<Shares> {
+    let mean = |share: fn(Shares) -> f64| {
+        let sum: Option<f64> = turns.iter().map(|turn| turn.shares.map(share)).sum();
+        Some(sum? / turns.len() as f64)
+    };
+    let (passed, waited) = (mean(|all| all.passed)?, mean(|all| all.waited)?);
+    Some(Shares { passed, waited, dropped: mean(|all| all.dropped)? })
 }
 
 /// What the last core says, which is the one that is measured.
@@ -81,6 +101,10 @@ impl Results {
             let rates = || own.iter().map(|turn| turn.received / 1e6);
             let mpps = median(rates()).unwrap_or(0.0);
             let sent_mpps = median(own.iter().map(|turn| turn.sent / 1e6)).unwrap_or(0.0);
+            let sent_gbps =
+                median(own.iter().map(|turn| turn.sent * turn.frame_len * 8e-9)).unwrap_or(0.0);
+            let least = own.iter().filter_map(|turn| turn.least_received).reduce(f64::min);
+            let port_bps = own.first().and_then(|turn| turn.port_bps);
             Row {
                 name: case.name.clone(),
                 mpps,
@@ -88,11 +112,18 @@ impl Results {
                 mpps_max: rates().fold(mpps, f64::max),
                 cycles: cpu_mhz.map(|mhz| mhz / mpps),
                 sent_mpps,
-                sent_gbps: sent_mpps * case.traffic.frame_len as f64 * 8e-3,
-                link_use: median(own.iter().filter_map(|turn| Some(turn.sent / turn.shaped?))),
+                sent_gbps,
+                link_use: median(own.iter().filter_map(|turn| turn.link_use)),
                 ratios: case.against.iter().filter_map(ratio).collect(),
-                offered: median(own.iter().filter_map(|turn| Some(turn.received / turn.shaped?))),
+                offered: median(own.iter().filter_map(|turn| turn.offered)),
                 gain_share: gain_share(),
+                sent_gbps_per_core: sent_gbps / f64::from(case.traffic.queues),
+                least_mpps: least.map(|least| least / 1e6),
+                least_offered: least
+                    .zip(port_bps)
+                    .map(|(pps, bps)| pps * case.traffic.bits() / bps),
+                shares: mean_shares(own),
+                full_sites: median(own.iter().filter_map(|turn| turn.full_sites)),
             }
         };
         let cpu = cpu_info("model name").unwrap_or_default();
@@ -119,7 +150,14 @@ impl fmt::Display for Results {
             let ratios = row.ratios.iter().map(|(peer, ratio)| format!("{ratio:.2} x {peer}"));
             let gain = row.gain_share.map(|share| format!("{share:.2} of l3fwd's gain"));
             let link_use = row.link_use.zip(row.offered).map(|(share, offered)| {
-                format!("link {:.1}% full, offered {offered:.1} x", share * 100.0)
+                format!("link {:.1}% full, offered {offered:.2} x", share * 100.0)
+            });
+            let shares = row.shares.map(|Shares { passed, waited, dropped }| {
+                let [passed, waited, dropped] = [passed, waited, dropped].map(|it| it * 100.0);
+                format!("{passed:.0}% pass, {waited:.0}% wait, {dropped:.0}% dropped")
+            });
+            let least = row.least_mpps.zip(row.least_offered).map(|(mpps, offered)| {
+                format!("worst second {mpps:.1} Mpps, {offered:.2} x the link")
             });
             table.row([
                 row.name.clone(),
@@ -131,6 +169,8 @@ impl fmt::Display for Results {
                 ratios
                     .chain(gain)
                     .chain(link_use)
+                    .chain(least)
+                    .chain(shares)
                     .map(|ratio| format!("({ratio})"))
                     .collect::<Vec<_>>()
                     .join(" "),
@@ -148,6 +188,16 @@ impl fmt::Display for Results {
                 row.sent_mpps, row.mpps
             )?;
         }
+        for row in &self.cases {
+            let Some(full_sites) = row.full_sites else { continue };
+            write!(
+                f,
+                "\nAt the evening peak, {} sends {:.1} Gbit/s a core, with {:.0}% of its masts full.",
+                row.name,
+                row.sent_gbps_per_core,
+                full_sites * 100.0
+            )?;
+        }
         Ok(())
     }
 }
@@ -160,7 +210,7 @@ mod tests {
     fn a_ratio_is_the_median_of_each_round_not_the_ratio_of_medians() {
         let cases = cases::select(&["testpmd".to_owned()]).unwrap();
         let turns = |rates: [f64; 3]| {
-            rates.map(|mpps| Turn { received: mpps * 1e6, sent: 0.0, shaped: None }).to_vec()
+            rates.map(|mpps| Turn { received: mpps * 1e6, ..Turn::default() }).to_vec()
         };
         let results = Results::new(&cases, &[turns([10.0, 40.0, 90.0]), turns([5.0, 40.0, 30.0])]);
         let row = &results.cases[0];

@@ -9,19 +9,24 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::{Map, Value, json};
 
+use super::cases::Limited;
+use super::evening::{self, MASTS};
 use super::traffic::Traffic;
 
 const TOWNS: u32 = 30;
-const MASTS: u32 = 1000;
 /// Mbit/s. A circuit is offered a hundred frames a second or so, and this passes 37.
 const LIMITED_PLAN: f64 = 0.025;
 const FREE_PLAN: f64 = 100.0;
 const BROWSERS: u32 = 10;
 
-/// `ShapedDevices.csv`, in which every second circuit is at its limit if `is_limited`.
-pub(super) fn devices(traffic: &Traffic, is_limited: bool) -> String {
+/// `ShapedDevices.csv`.
+pub(super) fn devices(traffic: &Traffic, limited: Limited) -> String {
     let row = |circuit: u32| {
-        let plan = if is_limited && circuit % 2 == 1 { LIMITED_PLAN } else { FREE_PLAN };
+        let plan = match limited {
+            Limited::All(plan) => plan.0 as f64 / 1e6,
+            Limited::Half if circuit % 2 == 1 => LIMITED_PLAN,
+            Limited::Half | Limited::None => FREE_PLAN,
+        };
         let (mast, address) = (circuit % MASTS, traffic.host(circuit));
         format!("{circuit},Circuit {circuit},mast {mast},{address},{plan},{plan}\n")
     };
@@ -29,17 +34,24 @@ pub(super) fn devices(traffic: &Traffic, is_limited: bool) -> String {
         + &(0..traffic.hosts).map(row).collect::<String>()
 }
 
-/// `network.json`: three levels under one top site, none of them full.
-pub(super) fn network() -> String {
+/// `network.json`: three levels under one top site, none of them full unless it is the
+/// evening peak at a port of `peak_bps`.
+pub(super) fn network(peak_bps: Option<f64>) -> String {
     let site = |name: String, megabits: u32, children: Map<String, Value>| {
         (
             name,
             json!({ "downloadBandwidthMbps": megabits, "uploadBandwidthMbps": megabits, "children": children }),
         )
     };
-    let masts = |town| {
-        (town..MASTS).step_by(TOWNS as usize).map(|it| site(format!("mast {it}"), 1000, Map::new()))
+    let mast = |mast| {
+        let (name, mut keys) = site(format!("mast {mast}"), 1000, Map::new());
+        if let Some([min, max]) = peak_bps.map(|port| evening::mast_rates(mast, port)) {
+            keys["downloadBandwidthMbpsMin"] = min.into();
+            keys["downloadBandwidthMbps"] = max.into();
+        }
+        (name, keys)
     };
+    let masts = |town| (town..MASTS).step_by(TOWNS as usize).map(mast);
     let towns = (0..TOWNS).map(|town| site(format!("town {town}"), 10_000, masts(town).collect()));
     Value::from_iter([site("top".into(), 200_000, towns.collect())]).to_string()
 }

@@ -1,18 +1,33 @@
 //! The captures that are replayed, and the routes that they need.
 
+use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use anyhow::Result;
+use aqm::Direction;
 
+use super::evening;
 use crate::rig::{Datagram, pcap};
 
 pub(super) const VLAN: u8 = 100;
 /// Preamble, gap and checksum, which the shaper charges.
-const FRAMING: usize = 24;
+pub(super) const FRAMING: usize = 24;
+const SINK: &str = "net_null1,no-rx=1";
 const NEIGHBORS: u32 = 250;
 const BENCHMARK_V4: u32 = Ipv4Addr::new(198, 18, 0, 0).to_bits();
 const DOCUMENTATION_V6: u128 = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0).to_bits();
+
+/// How flows are laid out in the captures.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Pattern {
+    /// Each receive queue has so many flows of its own.
+    PerQueue,
+    /// The flows are dealt to the queues, as RSS would deal them.
+    Dealt,
+    /// The [evening peak](evening), both ways. `frame_len` is its mean, and `frames` does not apply.
+    Evening,
+}
 
 /// Flows, taking turns.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +47,7 @@ pub(super) struct Traffic {
     pub(super) hosts: u32,
     /// Whether they are TCP with timestamps, in place of UDP.
     pub(super) tcp: bool,
+    pub(super) pattern: Pattern,
 }
 
 impl Traffic {
@@ -65,21 +81,28 @@ impl Traffic {
         self.address(2 + (index >> 8), index & 0xff)
     }
 
+    /// The address of one of the hosts that send to them.
+    pub(super) fn server(&self, index: u32) -> IpAddr {
+        self.address(0, 2 + index % 250)
+    }
+
+    /// The receive queue that a flow is dealt to.
+    pub(super) fn queue_of(&self, flow: u32) -> u32 {
+        ((u64::from(scatter(flow)) * u64::from(self.queues)) >> 32) as u32
+    }
+
     fn reachable_routes(&self) -> u32 {
         if self.ipv6 { self.routes } else { self.routes.min(510 << 8) }
     }
 
     /// `host` is its place among the `hosts`, if there are any.
     fn frame(&self, flow: u32, host: Option<u32>) -> Vec<u8> {
-        let scattered = flow.wrapping_mul(0x9e37_79b9).rotate_left(15).wrapping_mul(0x85eb_ca6b);
-        let to = match scattered.checked_rem(self.reachable_routes()) {
+        let to = match scatter(flow).checked_rem(self.reachable_routes()) {
             Some(route) => self.route(route).0,
             None => host.map_or(self.address(2, 1 + flow % 250), |host| self.host(host)),
         };
-        let from = (
-            self.address(0, 2 + flow % 250),
-            1024 + if self.tcp { flow % 60_000 } else { flow / 250 } as u16,
-        );
+        let from =
+            (self.server(flow), 1024 + if self.tcp { flow % 60_000 } else { flow / 250 } as u16);
         let tag: &[u8] = if self.tagged { &[0x81, 0, 0, VLAN] } else { &[] };
         let len = self.frame_len - tag.len();
         let mut frame = Datagram { len, ..Datagram::new(from.into(), (to, 9).into()) }.frame();
@@ -94,31 +117,64 @@ impl Traffic {
         ((self.frame_len + FRAMING) * 8) as f64
     }
 
-    /// The device that replays it, for a program that runs in `directory`. Its captures are written
-    /// on first use. Their names are relative, since DPDK 24.11 takes 128 bytes of arguments at most.
-    pub(super) fn source(&self, directory: &Path) -> Result<String> {
-        let Self { ipv6, tagged, queues, flows, frames, frame_len, routes, hosts, tcp } = *self;
-        let mut device = "net_pcap0".to_owned();
+    /// The devices that take in its downloads and send them on, for a program that runs in `directory`.
+    pub(super) fn devices(&self, directory: &Path) -> Result<[String; 2]> {
+        let sink = match self.pattern {
+            Pattern::Evening => self.replay(directory, Direction::Up)?,
+            Pattern::PerQueue | Pattern::Dealt => SINK.to_owned(),
+        };
+        Ok([self.replay(directory, Direction::Down)?, sink])
+    }
+
+    /// A device that replays its captures, and frees what it is sent. They are written on first use.
+    /// Their names are relative, since DPDK 24.11 takes 128 bytes of arguments at most.
+    fn replay(&self, directory: &Path, direction: Direction) -> Result<String> {
+        let Self { ipv6, tagged, queues, flows, frames, frame_len, routes, hosts, tcp, pattern } =
+            *self;
+        let mut device = format!("net_pcap{}", direction as usize);
         for queue in 0..queues {
-            let name =
-                format!("{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{hosts}-{queue}");
-            let name = name.replace("false", "") + if tcp { "t" } else { "" };
-            let path = directory.join(&name);
+            let name = match pattern {
+                Pattern::PerQueue => {
+                    let name = format!(
+                        "{ipv6}-{tagged}-{flows}-{frames}-{frame_len}-{routes}-{hosts}-{queue}"
+                    );
+                    name.replace("false", "") + if tcp { "t" } else { "" }
+                }
+                Pattern::Dealt => format!("{flows}-to-{hosts}-{queue}-of-{queues}"),
+                Pattern::Evening => format!("evening-{direction:?}-{queue}-of-{queues}"),
+            };
+            let (path, unfinished) = (directory.join(&name), directory.join("unfinished"));
             if !path.exists() {
-                // Every queue has every host, in an order of its own, as RSS would deal them.
-                let mut order = Vec::from_iter(0..hosts);
-                fastrand::Rng::with_seed(queue.into()).shuffle(&mut order);
-                let frame = |at: u32| {
-                    self.frame(
-                        queue * flows + at % flows,
-                        at.checked_rem(hosts).map(|it| order[it as usize]),
-                    )
-                };
-                pcap::write(&path, (0..frames).map(frame))?;
+                match pattern {
+                    Pattern::Evening => {
+                        pcap::write(&unfinished, evening::frames(self, direction, queue))?;
+                    }
+                    _ => pcap::write(&unfinished, self.frames(queue))?,
+                }
+                fs::rename(unfinished, path)?;
             }
             device += &format!(",rx_pcap={name}");
         }
         Ok(device + ",infinite_rx=1")
+    }
+
+    fn frames(&self, queue: u32) -> impl Iterator<Item = Vec<u8>> {
+        let is_dealt = self.pattern == Pattern::Dealt;
+        let flows: Vec<_> = if is_dealt {
+            (0..self.flows).filter(|&flow| self.queue_of(flow) == queue).collect()
+        } else {
+            (queue * self.flows..(queue + 1) * self.flows).collect()
+        };
+        // A queue with flows of its own has every host, in an order of its own.
+        let mut order = Vec::from_iter(0..self.hosts);
+        fastrand::Rng::with_seed(if is_dealt { 0 } else { queue.into() }).shuffle(&mut order);
+        // Whole rounds, so that every flow is as fast.
+        let rounds = (f64::from(self.frames) / flows.len() as f64).round() as usize;
+        (0..rounds * flows.len()).map(move |at| {
+            let flow = flows[at % flows.len()];
+            let place = if is_dealt { flow } else { at as u32 };
+            self.frame(flow, place.checked_rem(self.hosts).map(|it| order[it as usize]))
+        })
     }
 
     /// The `neighbor` and `route` keys of the router file.
@@ -146,8 +202,13 @@ route = [{routes}]"
     }
 }
 
+/// A hash of a flow's number.
+pub(super) fn scatter(flow: u32) -> u32 {
+    flow.wrapping_mul(0x9e37_79b9).rotate_left(15).wrapping_mul(0x85eb_ca6b)
+}
+
 /// Turns an IPv4 datagram into a segment with the same ports. Nothing checks its own checksum.
-fn make_tcp(frame: &mut [u8]) {
+pub(super) fn make_tcp(frame: &mut [u8]) {
     const UDP_LESS_TCP: u32 = 17 - 6;
     let sum = u32::from(u16::from_be_bytes([frame[24], frame[25]])) + UDP_LESS_TCP;
     frame[23] = 6;
