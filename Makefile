@@ -8,6 +8,8 @@ NODE    := $(CURDIR)/target/node/node_modules
 # `make run` compares these, unless ARGS picks its own runs.
 COMPARE := $(if $(filter --discipline% --case%,$(ARGS)),,--discipline droptail,may,fq-codel,fair)
 ISP     := configs/scenarios/lab/isp.toml
+# `make cake` runs these, unless ARGS picks its own cases.
+CAKE    := $(if $(filter --case%,$(ARGS)),,$(addprefix --case ,short long eight mix crowd far))
 # Seconds of `make soak` and `make fuzz`.
 DURATION := 600
 # Where `make test-fresh` and `make test-vfio` keep their Debian 13.
@@ -15,7 +17,7 @@ DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run isp dashboard contests test test-fresh test-routes test-circuits test-vfio soak fuzz papers ns2 bench microbench lint released
+.PHONY: help build deb run isp cake dashboard contests test test-fresh test-routes test-circuits test-vfio soak fuzz papers ns2 bench microbench lint released
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
@@ -35,6 +37,11 @@ run: build ## Watch real TCP flows share a bottleneck through the router
 isp: build ## Watch a small ISP's plans and sites with real TCP, beside Linux's HTB
 	@scripts/setup.sh lab
 	@"$(AS_ROOT)" $(FAIRWAY) lab $(ISP) --htb 20ms $(ARGS)
+
+cake: build ## Compare real TCP in one plan with HTB and CAKE, which run in a QEMU guest
+	@scripts/setup.sh lab cake
+	@scripts/guest.sh $(TARGET)/guest
+	@"$(AS_ROOT)" $(FAIRWAY) lab configs/scenarios/lab/cake.toml --cake $(TARGET)/guest $(CAKE) $(ARGS)
 
 dashboard: build ## Run that ISP for an hour, and print the address of its dashboard
 	@scripts/setup.sh lab

@@ -11,6 +11,7 @@ declare -A packages=(
     [routing]="frr keepalived dnsmasq-base busybox-static traceroute"
     [bench]="dpdk dpdk-dev dpdk-doc"
     [vfio]="busybox-static cpio pciutils python3"
+    [cake]="busybox-static cpio qemu-system-x86"
     [debian13]="debootstrap debian-archive-keyring ca-certificates git"
     [released]="git"
     [ns2]="ns2"

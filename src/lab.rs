@@ -33,6 +33,12 @@ pub struct Args {
     /// Also run the file's circuits under Linux's HTB, once with FIFOs of each of these times
     #[arg(long, value_delimiter = ',', value_name = "LIST", requires = "file")]
     htb: Vec<Nanos>,
+    /// Also run each case under HTB with CAKE, in the QEMU guest that `make cake` leaves in this directory
+    #[arg(long, value_name = "GUEST", requires = "file", num_args = 0..=1, default_missing_value = "target/guest")]
+    cake: Option<PathBuf>,
+    /// Take the core of the router's worker for 2 ms in every 4, as a busy hypervisor might
+    #[arg(long)]
+    late_worker: bool,
     /// Serve the router's dashboard on this port of loopback while it runs
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     dashboard: Option<u16>,
@@ -105,15 +111,25 @@ pub fn run(args: &Args, stop: &AtomicBool) -> Result<ExitCode> {
     if let Some(port) = args.dashboard {
         experiments.iter_mut().for_each(|experiment| experiment.show_dashboard(port));
     }
+    if args.late_worker {
+        experiments.iter_mut().for_each(Experiment::make_worker_late);
+    }
+    let no_circuits = |option| {
+        let cause = format!("{option} needs circuits, and the file has none");
+        source.refuse(Fault::new("", cause, "add a [subscribers] table"))
+    };
+    if let Some(guest) = &args.cake {
+        let pair = |own: &Experiment| Some([own.clone(), own.under_cake(guest)?]);
+        let pairs: Option<Vec<_>> = experiments.iter().map(pair).collect();
+        experiments = pairs.ok_or_else(|| no_circuits("--cake"))?.concat();
+        if let Some(missing) = ["vmlinuz", "initrd"].iter().find(|it| !guest.join(it).exists()) {
+            let guest = guest.display();
+            eprintln!("error: {guest} has no {missing}\ncure: scripts/guest.sh {guest}");
+            return Ok(ExitCode::from(BAD_INPUT));
+        }
+    }
     for &queue in &args.htb {
-        let fault = || {
-            Fault::new(
-                "",
-                "--htb needs circuits, and the file has none",
-                "add a [subscribers] table",
-            )
-        };
-        experiments.push(experiments[0].under_htb(queue).ok_or_else(|| source.refuse(fault()))?);
+        experiments.push(experiments[0].under_htb(queue).ok_or_else(|| no_circuits("--htb"))?);
     }
     let outcomes = lab::run(&experiments, &std::env::current_exe()?, stop)?;
 

@@ -1,6 +1,7 @@
 //! A scenario that the lab has agreed to run.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use aqm::{Direction, Link, Medium, Nanos};
 use settings::Fault;
@@ -23,14 +24,29 @@ const UDP_HEADERS: u16 = 42;
 /// Two tags, or PPPoE and PPP.
 const ENCAPSULATION: u16 = 8;
 
+/// What stands between the hosts.
+#[derive(Clone, Debug)]
+pub(super) enum Shaper {
+    Fairway,
+    /// Linux's HTB, with FIFOs of this time.
+    Htb {
+        queue: Nanos,
+    },
+    /// HTB with CAKE, in a guest whose kernel and initrd are in this directory.
+    Cake {
+        guest: PathBuf,
+    },
+}
+
 /// One run: a bottleneck under one discipline, and the flows that share it.
 #[derive(Clone, Debug)]
 pub struct Experiment {
     pub(super) scenario: Scenario,
     pub(super) link: Link,
     pub(super) name: String,
-    /// Set if Linux's HTB stands in for the router, with FIFOs of this time.
-    pub(super) htb: Option<Nanos>,
+    pub(super) shaper: Shaper,
+    /// Whether the router's worker loses its core for half of the time.
+    pub(super) is_worker_late: bool,
     /// The port on which the dashboard is served, if it is.
     pub(super) dashboard: Option<u16>,
 }
@@ -61,18 +77,36 @@ impl Experiment {
             }
         }
         let name = case.unwrap_or_else(|| scenario.links[0].egress.discipline().to_string());
-        Ok(Self { scenario, link, name, htb: None, dashboard: None })
+        Ok(Self {
+            scenario,
+            link,
+            name,
+            shaper: Shaper::Fairway,
+            is_worker_late: false,
+            dashboard: None,
+        })
     }
 
     /// The same circuits under Linux's HTB, each with a FIFO of `queue`. `None` if there are none.
     pub fn under_htb(&self, queue: Nanos) -> Option<Self> {
-        let name = format!("HTB, {queue}");
-        self.scenario.subscribers.as_ref().map(|_| Self {
-            name,
-            htb: Some(queue),
-            dashboard: None,
-            ..self.clone()
-        })
+        self.under(format!("HTB, {queue}"), Shaper::Htb { queue })
+    }
+
+    /// The same circuits under HTB with CAKE, in a QEMU guest. `None` if there are none.
+    ///
+    /// The directory `guest` holds its `vmlinuz` and `initrd`, as `scripts/guest.sh` makes them.
+    pub fn under_cake(&self, guest: &Path) -> Option<Self> {
+        self.under(format!("{}, CAKE", self.name), Shaper::Cake { guest: guest.to_owned() })
+    }
+
+    fn under(&self, name: String, shaper: Shaper) -> Option<Self> {
+        self.scenario.subscribers.as_ref()?;
+        Some(Self { name, shaper, is_worker_late: false, dashboard: None, ..self.clone() })
+    }
+
+    /// Has a real-time thread take the core of the router's worker for 2 ms in every 4.
+    pub fn make_worker_late(&mut self) {
+        self.is_worker_late = true;
     }
 
     /// Has the router's dashboard served on this `port` of loopback while it runs.

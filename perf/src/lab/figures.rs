@@ -6,7 +6,8 @@ use aqm::Nanos;
 use hdrhistogram::Histogram;
 use sim::{Encapsulation, Flow, Kind, Scenario, Spoof, Traffic};
 
-use super::experiment::{FULL_FRAME, TCP_HEADERS, payload, tcp};
+use super::cake::CAKE;
+use super::experiment::{FULL_FRAME, Shaper, TCP_HEADERS, payload, tcp};
 use super::ledger::{Account, Ledger, Mean};
 use super::session::Measurement;
 use super::transfers::Transfer;
@@ -58,7 +59,10 @@ pub(super) fn outcome(
     Outcome {
         title: scenario.title.clone(),
         name: experiment.name.clone(),
-        discipline: scenario.links[0].egress.discipline().as_str(),
+        discipline: match experiment.shaper {
+            Shaper::Cake { .. } => CAKE,
+            _ => scenario.links[0].egress.discipline().as_str(),
+        },
         rate_bps: experiment.link.rate().0,
         warm_up_s: seconds(scenario.warm_up),
         measured_s: seconds(scenario.duration - scenario.warm_up),
@@ -77,6 +81,7 @@ pub(super) fn outcome(
         ping_loaded: hosts.ping_loaded,
         machine: hosts.machine,
         retransmits: hosts.retransmits,
+        resent: hosts.resent,
         router: hosts.router,
         flows,
         groups,

@@ -33,7 +33,9 @@ pub struct Machine {
     pub floods_late: f64,
     /// The time that the worst-off thread of the router waited for a core.
     pub router_waiting: f64,
-    /// The same for the hosts.
+    /// The time for which the lab took the worker's core on purpose. So much waiting is no finding.
+    pub core_taken: f64,
+    /// The time that the worst-off thread of the hosts waited for a core.
     pub hosts_waiting: f64,
     /// The time that the hosts' busiest thread ran.
     pub hosts_busy: f64,
@@ -55,7 +57,12 @@ impl Machine {
             ),
             (self.acks_late, MAX_LATE, "the delay line was late", "the ACKs"),
             (self.floods_late, MAX_LATE, "the UDP sender was late", "its packets"),
-            (self.router_waiting, MAX_WAITING, "the router waited for a core", "the time"),
+            (
+                self.router_waiting,
+                MAX_WAITING + self.core_taken,
+                "the router waited for a core",
+                "the time",
+            ),
             (self.hosts_waiting, MAX_WAITING, "the hosts waited for a core", "the time"),
             (self.hosts_busy, MAX_BUSY, "a thread of the hosts was busy", "the time"),
         ];
@@ -157,16 +164,31 @@ fn interfaces(namespace: &Namespace) -> Result<Vec<Interface>> {
     Ok(table.lines().filter_map(interface).collect())
 }
 
-/// The segments that TCP has sent again in `host`.
-pub(super) fn retransmits(host: &Namespace) -> Result<u64> {
-    let table = host.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/snmp")?))?;
-    let mut rows = table.lines().filter(|line| line.starts_with("Tcp:")).map(str::split_whitespace);
-    let mut pairs = rows.next().into_iter().flatten().zip(rows.next().into_iter().flatten());
-    Ok(pairs
-        .find(|&(name, _)| name == "RetransSegs")
-        .context("Linux counts no retransmissions")?
-        .1
-        .parse()?)
+/// The segments that TCP has sent in a host.
+#[derive(Clone, Copy)]
+pub(super) struct Segments {
+    first: u64,
+    pub again: u64,
+}
+
+impl Segments {
+    pub fn of(host: &Namespace) -> Result<Self> {
+        let table = host.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/snmp")?))?;
+        let count = |wanted: &str| {
+            let mut rows =
+                table.lines().filter(|line| line.starts_with("Tcp:")).map(str::split_whitespace);
+            let (_, count) = rows.next()?.zip(rows.next()?).find(|&(name, _)| name == wanted)?;
+            count.parse().ok()
+        };
+        let counts = count("OutSegs").zip(count("RetransSegs"));
+        counts.map(|(first, again)| Self { first, again }).context("Linux counts no TCP segments")
+    }
+
+    /// The share of those since `earlier` that had been sent before.
+    pub fn resent_since(self, earlier: Self) -> Option<f64> {
+        let (first, again) = (self.first - earlier.first, self.again - earlier.again);
+        (first > 0).then(|| again as f64 / (first + again) as f64)
+    }
 }
 
 /// The packets that a veth, the delay line or the router's receive ring had no room for.
@@ -196,6 +218,7 @@ mod tests {
     fn any_one_finding_makes_the_machine_the_bottleneck() {
         let calm = || Machine { link_stalled: 0.001, hosts_busy: 0.3, ..Machine::default() };
         assert!(!calm().judged().bottleneck);
+        assert!(!Machine { router_waiting: 0.55, core_taken: 0.5, ..calm() }.judged().bottleneck);
         for troubled in [
             Machine { link_stalled: 0.02, ..calm() },
             Machine { acks_late: 0.02, ..calm() },

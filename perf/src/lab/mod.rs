@@ -1,5 +1,6 @@
 //! Real Linux TCP through the real router, measured at the hosts. Start at [`run`].
 
+mod cake;
 mod circuits;
 mod contests;
 mod delay_line;
@@ -8,6 +9,8 @@ mod figures;
 mod filters;
 mod flood;
 mod frame;
+mod htb;
+mod late;
 mod ledger;
 mod machine;
 mod mix;
@@ -40,6 +43,8 @@ pub use outcome::{Completions, Delay, FlowOutcome, GroupOutcome, Outcome, Ping, 
 pub use table::Summary;
 
 use crate::rig::{Router, on_own_thread, raise_priority, run_in_real_time, share_cores};
+use cake::Guest;
+use experiment::Shaper;
 use network::Network;
 use relay::Relay;
 use session::Stage;
@@ -82,17 +87,19 @@ fn run_one(
 ) -> Result<Outcome> {
     let (worker_core, host_cores) = share_cores()?;
     let network = Network::new(&experiment.scenario.flows)?;
-    let mut router = None;
-    if let Some(queue) = experiment.htb {
-        circuits::shape_with_htb(&network.router, experiment, queue)?;
-    } else {
-        let (file, beside) = (
-            network::router_file(experiment, worker_core)?,
-            circuits::files(&experiment.scenario)?,
-        );
-        router
-            .insert(Router::start_with(fairway, &network.router, &file, &beside)?)
-            .raise_priority();
+    let (mut router, mut guest) = (None, None);
+    match &experiment.shaper {
+        Shaper::Fairway => {
+            let file = network::router_file(experiment, worker_core)?;
+            let beside = circuits::files(&experiment.scenario)?;
+            router
+                .insert(Router::start_with(fairway, &network.router, &file, &beside)?)
+                .raise_priority();
+        }
+        Shaper::Htb { queue } => htb::start(&network.router, experiment, *queue)?,
+        Shaper::Cake { guest: directory } => {
+            guest = Some(Guest::start(directory, &network.router, experiment, stop)?);
+        }
     }
     let _relay =
         experiment.dashboard.map(|port| Relay::start(port, &network.router)).transpose()?;
@@ -100,12 +107,15 @@ fn run_one(
         progress.suspend(|| eprintln!("The dashboard is at http://127.0.0.1:{port}/"));
     }
 
-    let stage = Stage { network: &network, router: router.as_mut(), stop, progress };
+    let stage = Stage { network: &network, router: router.as_mut(), worker_core, stop, progress };
     let measurement = network.senders.enter(|| {
         sched_setaffinity(THIS_THREAD, &host_cores)?;
         run_in_real_time();
         session::measure(experiment, stage)
-    })?;
+    });
+    // A guest that has ended is the cause of whatever else failed.
+    guest.as_mut().map_or(Ok(()), Guest::check_alive)?;
+    let measurement = measurement?;
     router.map(Router::stop).transpose()?;
     Ok(figures::outcome(experiment, measurement))
 }

@@ -13,7 +13,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use aqm::Direction;
-use sim::Flow;
+use sim::{Flow, Subscribers};
 
 use super::Experiment;
 use super::circuits::{DEVICES_FILE, NETWORK_FILE};
@@ -136,8 +136,17 @@ pub(super) fn router_file(experiment: &Experiment, core: usize) -> Result<String
         device = "net_af_packet1,iface=wan,framecnt=4096"
         egress = egress
     };
-    if direction.is_some() {
-        file.extend(toml::toml! { subscribers = { file = DEVICES_FILE, network = NETWORK_FILE, ports = "lan" } });
+    if let Some(Subscribers { policy, .. }) = &scenario.subscribers {
+        let [target, max_target] =
+            [policy.target, policy.max_target].map(|it| format!("{}ns", it.0));
+        file.extend(toml::toml! {
+            [subscribers]
+            file = DEVICES_FILE
+            network = NETWORK_FILE
+            ports = "lan"
+            target = target
+            max_target = max_target
+        });
     }
     file.extend(
         experiment.dashboard.into_iter().flat_map(|port| toml::toml! { dashboard.listen = port }),

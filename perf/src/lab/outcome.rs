@@ -13,7 +13,7 @@ pub struct Outcome {
     pub title: String,
     /// The case's name, or else the discipline's.
     pub name: String,
-    /// The bottleneck's discipline.
+    /// The bottleneck's discipline, or `cake` if that stood in for the router.
     pub discipline: &'static str,
     /// The shaper's rate.
     pub rate_bps: u64,
@@ -59,6 +59,8 @@ pub struct Outcome {
     pub nodes: Vec<PlanOutcome>,
     /// The segments that Linux's senders had sent again by the end, the warm-up included.
     pub retransmits: u64,
+    /// The share of their segments that had been sent before.
+    pub resent: Option<f64>,
     /// If ACKs crossed the router, what it said at the end: `fairway subscribers`, or else `fairway stats`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub router: Option<serde_json::Value>,

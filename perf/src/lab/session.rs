@@ -13,13 +13,13 @@ use indicatif::ProgressBar;
 
 use super::delay_line::{self, Crossing};
 use super::ledger::Ledger;
-use super::machine::{self, CpuTimes};
+use super::machine::{self, CpuTimes, Segments};
 use super::network::{HOST_INTERFACE, Network};
 use super::ping::Pinger;
 use super::scalable::L4sFlows;
 use super::tap::Taps;
 use super::transfers::{Transfer, Transfers};
-use super::{Experiment, Interrupted, Machine, Ping, flood};
+use super::{Experiment, Interrupted, Machine, Ping, flood, late};
 use crate::rig::Router;
 
 /// How long the idle router is pinged before the flows start.
@@ -44,6 +44,7 @@ pub(super) struct Observations {
     pub transfers: Vec<Transfer>,
     pub machine: Machine,
     pub retransmits: u64,
+    pub resent: Option<f64>,
     pub router: Option<serde_json::Value>,
 }
 
@@ -52,6 +53,7 @@ pub(super) struct Stage<'a> {
     pub network: &'a Network,
     /// `None` where Linux stands in for it.
     pub router: Option<&'a mut Router>,
+    pub worker_core: usize,
     pub stop: &'a AtomicBool,
     pub progress: &'a ProgressBar,
 }
@@ -78,6 +80,7 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
     let l4s = L4sFlows::new(network, experiment)?;
     let (ledger, done) = (Mutex::new(Ledger::new(experiment)), AtomicBool::new(false));
     let (origin, wall_origin) = (Instant::now() + IDLE, SystemTime::now() + IDLE);
+    let late_core = experiment.is_worker_late.then_some(stage.worker_core);
     let session = Session { stage, transfers, pinger, ledger: &ledger, origin, wall_origin };
 
     let mut hosts = thread::scope(|scope| {
@@ -86,13 +89,18 @@ pub(super) fn measure(experiment: &Experiment, stage: Stage<'_>) -> Result<Measu
         let floods = scope.spawn(|| flood::send(experiment, &frames, origin, &done));
         let l4s = scope.spawn(|| l4s.run(origin, &done));
         let taps = scope.spawn(|| taps.watch(&ledger, wall_origin, &done));
+        let thief = late_core.map(|core| {
+            let done = &done;
+            scope.spawn(move || late::take_core(core, done))
+        });
         let hosts = session.run(experiment);
         drop(ending);
         let acks_late = join(line).context("the delay line failed")?.late_fraction();
         let floods_late = join(floods).context("the UDP sender failed")?.late_fraction();
         join(l4s).context("the L4S sender failed")?;
+        let core_taken = thief.map_or(Ok(0.0), join)?;
         let (unseen, mut hosts) = (join(taps)?, hosts?);
-        hosts.machine = Machine { acks_late, floods_late, unseen, ..hosts.machine };
+        hosts.machine = Machine { acks_late, floods_late, unseen, core_taken, ..hosts.machine };
         anyhow::Ok(hosts)
     })?;
     let ledger = ledger.into_inner().expect("no holder panics");
@@ -123,10 +131,11 @@ impl Session<'_> {
         let idle = self.phase("idle ping", self.origin)?;
         self.phase("warming up", self.origin + scenario.warm_up.into())?;
         let before = processes.map(CpuTimes::of_any);
+        let sent_before = Segments::of(&self.stage.network.senders)?;
         let loaded = self.phase("measuring", self.origin + scenario.duration.into())?;
         let [[hosts_busy, hosts_waiting], [_, router_waiting]] =
             [0, 1].map(|at| CpuTimes::of_any(processes[at]).worst_since(&before[at]));
-        let retransmits = machine::retransmits(&self.stage.network.senders)?;
+        let sent = Segments::of(&self.stage.network.senders)?;
         let view = |router: &Router| {
             if scenario.subscribers.is_some() { router.subscribers() } else { router.stats() }
         };
@@ -153,7 +162,8 @@ impl Session<'_> {
             ping_loaded: Ping::of(self.pinger.round_trips(loaded)),
             pings: pings.collect(),
             transfers: self.transfers.short,
-            retransmits,
+            retransmits: sent.again,
+            resent: sent.resent_since(sent_before),
             router,
             machine: Machine {
                 hosts_busy,

@@ -4,6 +4,7 @@ use std::fmt;
 
 use sim::Kind;
 
+use super::cake::CAKE;
 use super::{FlowOutcome, Outcome};
 use crate::report::{self, Table};
 
@@ -42,6 +43,7 @@ const FIGURES: &[Figure] = &[
     ("Loss of flows under their share", "0%", |run| loss(run.under_share_loss)),
     ("Loss of Reno and CUBIC", "0%", |run| loss(run.tcp_loss)),
     ("Loss of BBR", "0%", |run| loss(run.bbr_loss)),
+    ("Resent by TCP", "0%", |run| loss(run.resent)),
     ("Goodput", "", |run| Some(report::rate(run.goodput_bps))),
     ("Goodput, of the most possible", "100%", |run| percent(Some(run.utilisation))),
     ("Bulk TCP's queueing, mean", "0 ms", |run| millis(Some(run.bulk_delay?.mean_ms))),
@@ -79,6 +81,31 @@ impl Summary<'_> {
                 table
                     .row([name.into()].into_iter().chain(cells.map(or_dash)).chain([ideal.into()]));
             }
+        }
+        table
+    }
+
+    /// The figures by which a plan is compared with CAKE, with a row for each run.
+    fn beside_cake(&self) -> Table {
+        let mut table = Table::new([
+            "Run",
+            "Goodput, of the most",
+            "Resent",
+            "Bulk TCP's wait, mean",
+            "p99",
+            "Ping, median",
+            "Idle ping",
+        ]);
+        for run in self.0 {
+            let figures = [
+                percent(Some(run.utilisation)),
+                loss(run.resent),
+                millis(run.bulk_delay.map(|delay| delay.mean_ms)),
+                millis(run.bulk_delay.map(|delay| delay.p99_ms)),
+                millis(run.ping_loaded.median_ms),
+                millis(run.ping_idle.median_ms),
+            ];
+            table.row([run.name.clone()].into_iter().chain(figures.map(or_dash)));
         }
         table
     }
@@ -183,6 +210,9 @@ impl Outcome {
 impl fmt::Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}\n", self.contest())?;
+        if self.0.iter().any(|run| run.discipline == CAKE) {
+            return write!(f, "{}\n\n{}", self.beside_cake(), self.machine_verdict().join("\n"));
+        }
         let plans = self.plans();
         if !plans.is_empty() {
             writeln!(f, "{plans}\n")?;

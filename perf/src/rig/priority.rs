@@ -15,14 +15,15 @@ pub(crate) fn raise_priority() {
     unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, MIN_NICE) };
 }
 
-/// Lets this thread, and those that it goes on to start, run as soon as they wake.
+/// Lets this thread, and those that it goes on to start, run as soon as they wake. Returns
+/// whether that is allowed.
 ///
 /// Niceness counts only within a session, and ours is the user's own, which is not ours to change.
 #[allow(unsafe_code, reason = "nix has no wrapper for sched_setscheduler")]
-pub(crate) fn run_in_real_time() {
+pub(crate) fn run_in_real_time() -> bool {
     let lowest = libc::sched_param { sched_priority: 1 };
     // SAFETY: the call reads one sched_param, which outlives it.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_RR, &raw const lowest) };
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_RR, &raw const lowest) == 0 }
 }
 
 impl Router {
