@@ -27,6 +27,8 @@ pub struct Burst<H> {
     pub classes: [u8; LANES],
     /// Rate labels, where [`Egress::reads_labels`](crate::Egress::reads_labels) asks for them.
     pub labels: [u16; LANES],
+    /// The bytes of each frame that are VLAN tags, where [`Link::leaves_out_tags`] asks for them.
+    pub tag_lens: [u8; LANES],
     /// What the shaper charges for each.
     pub(crate) wires: [u16; LANES],
     /// The caller's own values.
@@ -46,6 +48,7 @@ impl<H> Default for Burst<H> {
             lens: [0; _],
             classes: [0; _],
             labels: [0; _],
+            tag_lens: [0; _],
             wires: [0; _],
             handles: Vec::with_capacity(LANES),
             bytes: 0,
@@ -94,7 +97,9 @@ impl<H> Burst<H> {
     #[inline]
     pub(crate) fn charge(&mut self, link: &Link) {
         let count = self.len();
-        self.bytes = if count < VECTOR {
+        self.bytes = if link.leaves_out_tags {
+            self.charge_tagged(link)
+        } else if count < VECTOR {
             let charges = self.lens[..count].iter().zip(&mut self.wires);
             charges.fold(0, |bytes, (&len, wire)| {
                 *wire = link.charge(len);
@@ -105,6 +110,17 @@ impl<H> Burst<H> {
             self.wires[..count].iter().map(|&wire| u32::from(wire)).sum::<u32>().into()
         };
         (self.drops, self.is_altered) = ([0; _], false);
+    }
+
+    /// Fills `wires`, and returns their sum.
+    #[inline(never)]
+    fn charge_tagged(&mut self, link: &Link) -> u64 {
+        let count = self.len();
+        let frames = self.lens[..count].iter().zip(&self.tag_lens);
+        for (wire, (&len, &tag_len)) in self.wires.iter_mut().zip(frames) {
+            *wire = link.charge_tagged(len, tag_len);
+        }
+        self.wires[..count].iter().map(|&wire| u32::from(wire)).sum::<u32>().into()
     }
 
     #[inline(always)]
@@ -198,6 +214,32 @@ impl<H> Burst<H> {
                 Packet::of_class(handle, self.flows[lane], self.lens[lane], self.classes[lane]);
             let packet = Packet { label: self.labels[lane], wire: self.wires[lane], ..packet };
             dropped.push(packet.dropped_for(self.reason(lane)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{EgressConfig, Medium, Rate};
+
+    #[test]
+    fn only_framing_over_ip_leaves_a_frames_tags_out() {
+        for (settings, expected) in [
+            ("", [1538, 1542, 1546]),
+            ("framing = 'raw'", [1514, 1518, 1522]),
+            ("framing = 'ethernet'", [1538; 3]),
+            ("framing = 'ethernet ether-vlan'", [1542; 3]),
+        ] {
+            let config: EgressConfig = toml::from_str(settings).unwrap();
+            let mut burst = Burst::default();
+            for (lane, tag_len) in [0, 4, 8].into_iter().enumerate() {
+                burst.push((), 0, 1514 + u16::from(tag_len), 0);
+                burst.tag_lens[lane] = tag_len;
+            }
+            burst.charge(&config.link(Medium::Ethernet(Rate(1_000_000))));
+            assert_eq!(burst.wires[..3], expected, "{settings}");
+            assert_eq!(burst.bytes, expected.map(u64::from).iter().sum::<u64>());
         }
     }
 }

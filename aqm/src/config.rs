@@ -95,7 +95,9 @@ impl EgressConfig {
     pub fn link(&self, medium: Medium) -> Link {
         let (speed, overhead, mpu) = match medium {
             Medium::Ethernet(speed) if self.framing.is_none() => {
-                (speed, ETHERNET_OVERHEAD, ETHERNET_MPU)
+                // Ethernet's least frame includes its overhead, so it goes when that is cut.
+                let is_cut = self.overhead.is_some_and(|it| it.cast_signed() < ETHERNET_OVERHEAD);
+                (speed, ETHERNET_OVERHEAD, if is_cut { 0 } else { ETHERNET_MPU })
             }
             Medium::Ethernet(speed) | Medium::Ideal(speed) => (speed, 0, 0),
         };
@@ -121,6 +123,7 @@ impl EgressConfig {
                 .or(self.framing_overhead(medium))
                 .unwrap_or(overhead),
             cells: framing.cells,
+            leaves_out_tags: polled && matches!(framing.overhead, Overhead::OverIp(_)),
             mpu,
             ecn: self.ecn.unwrap_or(true),
             l4s: self.l4s.unwrap_or(true) && self.ecn.unwrap_or(true),

@@ -26,6 +26,7 @@ pub struct Link {
     pub(crate) rate: Rate,
     pub(crate) overhead: i16,
     pub(crate) cells: Cells,
+    pub(crate) leaves_out_tags: bool,
     pub(crate) mpu: u16,
     pub(crate) ecn: bool,
     pub(crate) l4s: bool,
@@ -86,6 +87,18 @@ impl Link {
         let (more, less) =
             (self.overhead.max(0).unsigned_abs(), self.overhead.min(0).unsigned_abs());
         self.cells.wrap(len.saturating_add(more).saturating_sub(less).max(self.mpu.max(1)))
+    }
+
+    /// Whether its overhead is added to what lies behind a frame's VLAN tags, as under `framing`.
+    #[inline(always)]
+    pub fn leaves_out_tags(&self) -> bool {
+        self.leaves_out_tags
+    }
+
+    /// The bytes charged for a frame of `len` bytes, of which `tag_len` are VLAN tags.
+    #[inline(always)]
+    pub fn charge_tagged(&self, len: u16, tag_len: u8) -> u16 {
+        self.charge(len.saturating_sub(if self.leaves_out_tags { tag_len.into() } else { 0 }))
     }
 
     /// Whether the queue is measured in bytes, as it is when `limit` is a size or a time.
