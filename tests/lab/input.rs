@@ -25,6 +25,8 @@ fn bad_arguments_exit_2_with_their_cause() {
         ("--duration 100ms", "too short"),
         ("--flood 100Gbit", "a million UDP packets"),
         ("missing.toml", "cannot read"),
+        ("configs/scenarios/lab/alone.toml --cake", "--cake needs circuits"),
+        ("configs/scenarios/lab/cake.toml --cake missing", "missing has no vmlinuz"),
         ("missing.toml --flows 3", "cannot be used with"),
     ] {
         let output = lab(arguments).output().unwrap();

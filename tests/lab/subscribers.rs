@@ -28,6 +28,41 @@ fn a_small_isp_is_shared_by_plan_and_each_circuits_trouble_is_named() {
     }
 }
 
+/// Two equal plans share 30 Mbit/s, while the worker has its core for half of the time.
+fn assert_shared_with_a_late_worker(changes: &str) {
+    let outcome = measured(&format!("{SCENARIOS}/late.toml --late-worker {changes}"));
+    assert_within(&outcome, "/machine/core_taken", 0.45..0.55);
+    for circuit in 0..2 {
+        assert_within(&outcome, &format!("/circuits/{circuit}/due_bps"), 14.9e6..15.1e6);
+        assert_within(&outcome, &format!("/circuits/{circuit}/of_due"), 0.9..1.1);
+    }
+    assert_within(&outcome, "/utilisation", 0.9..);
+}
+
+#[test]
+fn a_late_worker_shares_a_full_port_by_plan() {
+    assert_shared_with_a_late_worker("");
+}
+
+#[test]
+fn a_late_worker_shares_a_full_site_by_plan() {
+    assert_shared_with_a_late_worker(
+        "--set subscribers.file=late-site.csv --set subscribers.network=late.json --set egress.rate=1Gbit",
+    );
+}
+
+#[test]
+fn a_scenarios_target_reaches_the_router() {
+    let wait = |target| {
+        let short = "--case eight --set duration=5s --set warm_up=2s";
+        let keys =
+            format!("--set subscribers.target={target} --set subscribers.max_target={target}");
+        number(&measured(&format!("{SCENARIOS}/cake.toml {short} {keys}"))["bulk_delay"]["mean_ms"])
+    };
+    let (short, long) = (wait("5ms"), wait("80ms"));
+    assert!(long > 40.0 && long > 2.0 * short, "{short} and {long} ms");
+}
+
 #[test]
 fn round_trips_and_retransmissions_are_measured_on_either_side() {
     let outcome = measured(&format!("{SCENARIOS}/sides.toml"));

@@ -21,3 +21,19 @@ fn each_kind_of_contender_is_measured() {
     assert!(case("fair-2-cores")["gain_share"].as_f64().unwrap() > 0.0);
     assert!(std::fs::read_to_string(plot).unwrap().contains("l3fwd-pool"));
 }
+
+#[test]
+fn a_case_with_subscribers_is_measured_beside_none_and_its_files_can_be_kept() {
+    let directory = tempfile::tempdir().unwrap();
+    let arguments = "bench --rounds 1 --duration 500ms --only fair-flood --json --keep";
+    let mut bench = Command::new(FAIRWAY);
+    let output = bench.args(arguments.split(' ')).arg(directory.path()).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let results: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let flood = &results["cases"][1];
+    assert!(flood["ratios"]["fair-flood-hosts"].as_f64() > Some(0.0), "{flood}");
+    assert!(flood["offered"].as_f64() > flood["link_use"].as_f64(), "{flood}");
+    let mut check = Command::new(FAIRWAY);
+    let check = check.current_dir(&directory).args(["check", "fair-flood.toml"]).output().unwrap();
+    assert!(check.status.success(), "{check:?}");
+}

@@ -1,8 +1,10 @@
 //! Circuits and sites in a real router. `sim/tests/subscribers.rs` has the sharing rule.
 
+mod framing;
 mod listing;
 mod live;
 mod matching;
+mod ports;
 mod scale;
 
 use std::fs;
