@@ -127,6 +127,9 @@ pub struct PortStats {
     pub fragments: u64,
     /// Packets given an ECN mark.
     pub marks: u64,
+    /// Packets that a circuit held, and then let go to this port.
+    #[serde(default)]
+    pub waited_packets: u64,
     /// Every reason, with its count.
     pub drops: BTreeMap<String, u64>,
     /// What the device lost by its own count, before the router received it or after it was sent.
@@ -250,6 +253,7 @@ impl PortStats {
             from_linux: port.from_linux,
             fragments: port.fragments,
             marks: port.marks,
+            waited_packets: port.waited_packets,
             drops: named(port.drops()),
             device: named([
                 ("rx_missed", port.device.rx_missed),

@@ -48,6 +48,8 @@ pub struct PortStatus {
     pub fragments: u64,
     /// Packets given an ECN mark.
     pub marks: u64,
+    /// Packets that a circuit held, and then let go to this port.
+    pub waited_packets: u64,
     /// Packets that wait to be sent, in its queue or in a circuit.
     pub queued_packets: u64,
     /// Their bytes, as the shaper charges them.
@@ -93,6 +95,7 @@ impl PortStatus {
             from_linux: 0,
             fragments: 0,
             marks: 0,
+            waited_packets: 0,
             queued_packets: 0,
             queued_bytes: 0,
             delay_us: delay_histogram(),

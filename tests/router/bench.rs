@@ -33,6 +33,8 @@ fn a_case_with_subscribers_is_measured_beside_none_and_its_files_can_be_kept() {
     let flood = &results["cases"][1];
     assert!(flood["ratios"]["fair-flood-hosts"].as_f64() > Some(0.0), "{flood}");
     assert!(flood["offered"].as_f64() > flood["link_use"].as_f64(), "{flood}");
+    let share = |end: &str| flood["shares"][end].as_f64().unwrap();
+    assert!(share("waited") > 0.0 && share("dropped") > 0.0, "{flood}");
     let mut check = Command::new(FAIRWAY);
     let check = check.current_dir(&directory).args(["check", "fair-flood.toml"]).output().unwrap();
     assert!(check.status.success(), "{check:?}");

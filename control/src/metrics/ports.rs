@@ -28,6 +28,7 @@ const OF_PORT: &[Metric<PortStats>] = &[
     ("from_linux_packets_total", "Frames that Linux sent.", |port| port.from_linux as f64),
     ("fragments_total", "Packets that fragmentation added.", |port| port.fragments as f64),
     ("marks_total", "Packets given an ECN mark.", |port| port.marks as f64),
+    ("waited_packets_total", "Packets that waited in a circuit.", |port| port.waited_packets as f64),
     ("queue_packets", "Packets that wait.", |port| port.queue.packets as f64),
     ("queue_bytes", "Bytes that wait, as the shaper charges them.", |port| port.queue.bytes as f64),
 ];

@@ -28,6 +28,7 @@ pub(crate) struct Side {
     roots: [usize; 2],
     /// These are of the packets that would leave by it.
     held: aqm::Volume,
+    waited: u64,
     marks: u64,
     drops: [u64; aqm::DropReason::ALL.len()],
     unknown_drops: u64,
@@ -40,8 +41,8 @@ impl Side {
         faces_subscribers: bool,
         roots: [usize; 2],
     ) -> Self {
-        let (held, marks, drops, unknown_drops) = Default::default();
-        Self { link, flow_key, faces_subscribers, roots, held, marks, drops, unknown_drops }
+        let (held, waited, marks, drops, unknown_drops) = Default::default();
+        Self { link, flow_key, faces_subscribers, roots, held, waited, marks, drops, unknown_drops }
     }
 }
 
@@ -183,6 +184,7 @@ impl CircuitStage {
             let class = packet.traffic_class();
             burst.push(packet.handle, packet.flow, packet.len, class);
         }
+        self.sides[to].waited += burst.handles.len() as u64;
         if is_upload && self.sides[to].faces_subscribers {
             self.shape(Direction::Down, Path { from: to, to }, burst, onlookers);
         }
@@ -202,6 +204,7 @@ impl CircuitStage {
         for (status, side) in ports.iter_mut().zip(&self.sides) {
             status.queued_packets = status.queued_packets.wrapping_add(side.held.packets);
             status.queued_bytes += side.held.bytes;
+            status.waited_packets += side.waited;
             status.marks += side.marks;
             status.drops[crate::DropReason::UnknownAddress as usize] += side.unknown_drops;
             status.other_queue_drops.iter_mut().zip(side.drops).for_each(|(sum, own)| *sum += own);

@@ -95,6 +95,9 @@ fn each_unknown_address_has_the_rate_to_itself() {
     let frames = [vec![flood.clone(); 1000], vec![other.clone(); 5]].concat();
     let replay = bridged("ports = 'b', unknown = '1Mbit'", &frames);
     let count = |frame| replay.sent[1].iter().filter(|sent| *sent == frame).count();
+    let waited = replay.stats["ports"][1]["waited_packets"].as_u64().unwrap() as usize;
+    // Only the first of each address finds its circuit idle, and a few more if the worker is slow.
+    assert!((count(&flood) / 2..replay.sent[1].len()).contains(&waited), "{waited}");
     // The rate is a hundred a second, and a flow may wait a quarter of one.
     assert!((20..500).contains(&count(&flood)) && count(&other) == 5, "{}", count(&flood));
 }
