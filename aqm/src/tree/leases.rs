@@ -9,7 +9,7 @@ use pages::Pages;
 use super::{SITES, SiteId, Tree};
 
 /// All leases on a site together are this much of its time, which they can add to a burst.
-const LEASED_NS: f32 = 1_500_000.0;
+const LEASED_NS: f32 = 1_200_000.0;
 /// A root's are less, since its bursts wait again in the port's queue.
 const ROOT_LEASED_NS: f32 = 400_000.0;
 /// Under a congested parent they are also no more than this many of its windows.

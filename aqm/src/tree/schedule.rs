@@ -19,27 +19,40 @@ pub(super) const BANDS: [usize; 2] = [GUARANTEED, EXCESS];
 /// The head of a worker in which nothing waits.
 pub(super) const NO_TAG: u64 = u64::MAX;
 
-/// A window is how far virtual time moves in this long, or in one frame if that takes longer.
+/// Virtual time is sampled this often, or after each frame if that takes longer.
 const SAMPLE_NS: u64 = 5_000_000;
+/// A window is how far it moves in this part of a sample. That covers a late worker, and a longer
+/// one would serve a child in bursts that its own maximum cannot make up.
+const WINDOW_SAMPLES: f32 = 0.5;
 const MAX_SAMPLE_NS: f32 = 2e9;
 /// The speed of virtual time is a mean over about this long.
 const SPEED_MEAN_NS: f32 = 20e6;
 /// A site stays congested for this long after a child last had to wait, and for four samples more.
 const CONGESTED_NS: u64 = 20_000_000;
-/// The most that the guaranteed band makes up of a time in which the minimums did not fit.
+/// The guaranteed band may be so many samples late, and a round of its children's frames. It makes
+/// up no more than that, and never more than [`MAX_CATCH_UP_NS`].
+const LATE_SAMPLES: u64 = 6;
 const MAX_CATCH_UP_NS: u64 = 250_000_000;
 const LEAST_SHARE: f32 = super::Plan::LEAST_SHARE as f32;
 
 // Distances from virtual time, in windows.
+/// Virtual time moves by no less, since all workers read it.
+const MIN_STEP: f32 = 0.25;
 /// A child that has not had to wait passes while its tag is within this.
 const PASSING: f32 = 2.0;
 /// A child keeps this much of the service that it has missed, as when its worker is late.
-const MAX_LAG: f32 = 6.0;
-
-/// No child can honestly be further ahead than this and a frame.
+const MAX_LAG: f32 = 12.0;
+/// No child can honestly be further ahead than this and so many frames.
 const MAX_LEAD: f32 = 4.0;
+const MAX_LEAD_FRAMES: u32 = 3;
 /// Each step of a child's rank puts it this far back, which is more than workers can disagree by.
 const RANK_STEP: f32 = 2.0;
+
+/// As `BANDS.map`, which the compiler does not always inline.
+#[inline(always)]
+pub(super) fn each_band<T>(of_band: impl Fn(usize) -> T) -> [T; 2] {
+    [of_band(GUARANTEED), of_band(EXCESS)]
+}
 
 pub(super) type Tags = [Clock; 2];
 
@@ -174,7 +187,7 @@ impl Schedule {
             let least = heads.iter().map(|head| head.get(band)).min().unwrap_or(NO_TAG);
             let least = if band == GUARANTEED { least.min(limit) } else { least };
             let step = least.saturating_sub(self.virtual_time[band].get());
-            if step > 0 && least != NO_TAG {
+            if step > self.windows(band, MIN_STEP) && least != NO_TAG {
                 self.virtual_time[band].set(least);
                 // Or one slow frame would use up the lag of the children that it passes.
                 if step > self.windows(band, 2.0) {
@@ -182,13 +195,14 @@ impl Schedule {
                 }
             }
         }
-        // Even minimums that fit can be a round late.
-        let allowed = (3 * self.sample_ns.get() as u64 + round_ns).min(MAX_CATCH_UP_NS);
-        let too_late = limit.saturating_sub(self.virtual_time[GUARANTEED].get() + allowed);
-        if too_late > 0 && self.is_sample_due(now) {
-            self.guarantee_delay.set(now.wrapping_sub(limit - too_late));
+        let allowed = (LATE_SAMPLES * self.sample_ns.get() as u64 + round_ns).min(MAX_CATCH_UP_NS);
+        let time = self.virtual_time[GUARANTEED].get();
+        if limit > time + allowed && self.is_sample_due(now) {
+            // To make up an outage would starve the excess band meanwhile.
+            let is_outage = now > self.sampled_at.get() + allowed;
+            self.guarantee_delay.set(now.wrapping_sub(time + if is_outage { 0 } else { allowed }));
         }
-        let is_behind = limit > self.virtual_time[GUARANTEED].get() + allowed / 2;
+        let is_behind = self.guarantee_limit(now) > time + allowed / 2;
         if self.is_overcommitted.get() != u32::from(is_behind) {
             self.is_overcommitted.set(is_behind.into());
         }
@@ -210,7 +224,7 @@ impl Schedule {
             let time = self.virtual_time[band].get();
             let moved = time.saturating_sub(self.sampled_time[band].get()) as f32;
             self.sampled_time[band].set(time);
-            blend(&self.window[band], moved, 0.5);
+            blend(&self.window[band], moved * WINDOW_SAMPLES, 0.5);
             blend(&self.speed[band], moved / elapsed, (elapsed / SPEED_MEAN_NS).min(0.5));
         }
         blend(&self.sample_ns, elapsed.min(MAX_SAMPLE_NS), 0.5);
@@ -255,7 +269,7 @@ impl<'a> Child<'a> {
     /// Its place in each band. A higher `rank` puts it behind where it is on other workers.
     #[inline(always)]
     pub(super) fn keys(self, rank: u8) -> [u64; 2] {
-        BANDS.map(|band| {
+        each_band(|band| {
             let tag = self.tags[band].get().max(self.schedule.behind(band, MAX_LAG));
             tag + u64::from(rank) * (1 + self.schedule.windows(band, RANK_STEP))
         })
@@ -264,7 +278,7 @@ impl<'a> Child<'a> {
     /// The latest tags that may pass.
     #[inline(always)]
     fn limits(self, now: u64) -> [u64; 2] {
-        let [guaranteed, excess] = BANDS.map(|band| self.schedule.ahead(band, PASSING));
+        let [guaranteed, excess] = each_band(|band| self.schedule.ahead(band, PASSING));
         [guaranteed.min(self.schedule.guarantee_limit(now)), excess]
     }
 
@@ -281,7 +295,7 @@ impl<'a> Child<'a> {
     #[inline(always)]
     pub(super) fn band(self, now: u64) -> usize {
         let limits = self.limits(now);
-        let [guaranteed, excess] = BANDS.map(|it| self.tags[it].get().saturating_sub(limits[it]));
+        let [guaranteed, excess] = each_band(|it| self.tags[it].get().saturating_sub(limits[it]));
         // If it is over both limits, the one that it is fewer bytes over.
         let is_nearer =
             guaranteed as f32 * self.prices[EXCESS] <= excess as f32 * self.prices[GUARANTEED];
@@ -314,8 +328,8 @@ impl<'a> Child<'a> {
     #[inline]
     pub(super) fn limit_lead(self, frame_bytes: u32) {
         for band in BANDS {
-            let latest =
-                self.schedule.ahead(band, MAX_LEAD) + cost_ns(frame_bytes, self.prices[band]);
+            let frames = cost_ns(MAX_LEAD_FRAMES * frame_bytes, self.prices[band]);
+            let latest = self.schedule.ahead(band, MAX_LEAD) + frames;
             if self.tags[band].get() > latest {
                 self.tags[band].set(latest);
             }
@@ -328,7 +342,7 @@ impl<'a> Child<'a> {
         if !self.schedule.is_congested(now) {
             return self.prices[EXCESS];
         }
-        let rate = BANDS.map(|band| self.schedule.speed[band].get() / self.prices[band]);
+        let rate = each_band(|band| self.schedule.speed[band].get() / self.prices[band]);
         let price = 1.0 / (rate[GUARANTEED] + rate[EXCESS]);
         price.min(LEAST_SHARE * self.prices[EXCESS]).max(self.prices[EXCESS])
     }

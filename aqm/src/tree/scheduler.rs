@@ -10,9 +10,9 @@ use arrayvec::ArrayVec;
 use bytemuck::Zeroable;
 use pages::Pages;
 
-use super::departures::{Sink, TURN_WINDOWS};
+use super::departures::Sink;
 use super::heap::{self, Drain, Link, NONE};
-use super::schedule::{BANDS, Child, EXCESS, NO_TAG, Schedule, Verdict};
+use super::schedule::{BANDS, Child, EXCESS, NO_TAG, Schedule, Verdict, each_band};
 use super::wheel::{BATCH, Wheel};
 use super::{Held, SITES, SiteId, Tree, TreeShaper};
 use crate::diffserv::BEST_EFFORT;
@@ -154,7 +154,7 @@ impl Scheduler {
     /// The least keys in a pair of heaps.
     #[inline(always)]
     fn least_keys(&self, roots: [u32; 2]) -> [u64; 2] {
-        BANDS.map(
+        each_band(
             |it| if roots[it] == NONE { NO_TAG } else { self.links[it][roots[it] as usize].key },
         )
     }
@@ -162,11 +162,11 @@ impl Scheduler {
     /// Tells the other workers of the least keys at a site, if they have moved by so many `windows`.
     #[inline(always)]
     fn publish(&self, tree: &Tree, site: SiteId, windows: f32) {
-        let slack = BANDS.map(|band| tree.site(site).schedule.windows(band, windows));
+        let slack = each_band(|band| tree.site(site).schedule.windows(band, windows));
         let head = &tree.heads(site)[site.outlet().port() * tree.workers + self.worker];
         let SiteQueue { roots, parked, .. } = self.queues[site.index()];
         let (ready, parked) = (self.least_keys(roots), self.least_keys(parked));
-        head.publish(BANDS.map(|band| ready[band].min(parked[band])), slack);
+        head.publish(each_band(|band| ready[band].min(parked[band])), slack);
     }
 
     #[inline(always)]
@@ -443,7 +443,6 @@ impl<H> TreeShaper<H> {
         let (now, room_bytes) = (sink.now, room_bytes.min(self.leases.bytes(site)));
         let Some((child, rank)) = self.as_child(entry, site, now) else { return Some(Next::Now) };
         let (keys, is_congested) = (child.keys(rank), child.schedule.is_congested(now));
-        let room_bytes = room_bytes.min(child.bytes_in(band, TURN_WINDOWS));
         let known = self.scheduler.links[band][entry as usize].key;
         if keys[band] > known + child.schedule.windows(band, STALE_WINDOWS) {
             self.scheduler.set_keys(site, entry, keys);
@@ -489,8 +488,8 @@ impl<H> TreeShaper<H> {
     #[inline(never)]
     fn advance(&mut self, site: SiteId, now: u64) -> Option<usize> {
         let queue = &mut self.scheduler.queues[site.index()];
-        let windows = BANDS.map(|band| self.tree.site(site).schedule.windows(band, 1.0));
-        queue.windows = BANDS.map(|band| queue.windows[band].max(windows[band]));
+        let windows = each_band(|band| self.tree.site(site).schedule.windows(band, 1.0));
+        queue.windows = each_band(|band| queue.windows[band].max(windows[band]));
         if BANDS.iter().any(|&band| queue.windows[band] > RESORT_SHRINK * windows[band]) {
             self.resort(site, now);
         }
@@ -505,16 +504,12 @@ impl<H> TreeShaper<H> {
         }
         let in_parent = tree.parent_of(site).map(|parent| tree.site_at(site, parent));
         let price = in_parent.map_or(own.prices.at_max.get(), |child| child.price_now(now));
-        let busy_queues = heads.iter().filter(|head| head.is_busy()).count().max(1);
-        let round_bytes = scheduler.queues[site.index()].len as f32
-            * busy_queues as f32
-            * scheduler.frame_bytes as f32;
+        let round_bytes = scheduler.queues[site.index()].len as f32 * scheduler.frame_bytes as f32;
         let judge = || {
             own.schedule.advance(heads, (round_bytes * price) as u64, now);
             own.schedule.judge(keys, now)
         };
-        let is_blocked = matches!(own.schedule.judge(keys, now), Verdict::Yield(_));
-        scheduler.publish(tree, site, if is_blocked { 0.0 } else { PUBLISH_WINDOWS });
+        scheduler.publish(tree, site, PUBLISH_WINDOWS);
         let mut verdict = judge();
         if let Verdict::Yield(band) = verdict
             && Schedule::pass_over(heads, (band, keys[band]), |it| is_absent(tree, site, it, now))
