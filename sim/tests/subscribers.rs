@@ -75,7 +75,7 @@ fn a_full_site_is_shared_by_plan_on_any_number_of_workers() {
         let outcome = run(
             &format!("workers = {workers}, {GIGABIT}"),
             &tree(&[site("tower", 60, "")]),
-            &["one,tower,2,50", "fifty,tower,2,50", "flood,tower,16,100"],
+            &["one,tower,2,30", "fifty,tower,2,30", "flood,tower,16,100"],
             &[
                 "circuit = 'one', kind = 'cubic', rtt = '40ms'",
                 "circuit = 'fifty', name = 'fifty', kind = 'cubic', count = 50, rtt = ['10ms', '80ms']",
@@ -100,7 +100,7 @@ fn what_one_leaves_the_others_get_at_every_level() {
             site("north", 80, &[site("mast", 20, ""), site("hill", 80, "")].join(",")),
             site("south", 80, ""),
         ]),
-        &["a,mast,0,100", "b,hill,0,100", "c,hill,0,20", "d,hill,0,100", "e,south,0,30"],
+        &["a,mast,0,100", "b,hill,0,100", "c,hill,0,16", "d,hill,0,100", "e,south,0,30"],
         &[
             "circuit = 'a', kind = 'udp', rate = '100Mbit'",
             "circuit = 'b', kind = 'cubic', rtt = '30ms', count = 2",
@@ -115,7 +115,7 @@ fn what_one_leaves_the_others_get_at_every_level() {
 
 #[test]
 fn minimums_that_do_not_fit_are_scaled_down_together() {
-    let circuits = ["a,mast,10,100", "b,mast,30,40", "idle,mast,50,50"];
+    let circuits = ["a,mast,6,100", "b,mast,18,40", "idle,mast,50,50"];
     let flows = ["a", "b"].map(|id| format!("circuit = '{id}', kind = 'udp', rate = '50Mbit'"));
     let mut outcome =
         run(GIGABIT, &tree(&[site("mast", 20, "")]), &circuits, &[&flows[0], &flows[1]], [3, 10]);
@@ -131,7 +131,7 @@ fn sixteen_full_levels_hold_their_shares() {
     let outcome = run(
         GIGABIT,
         &tree(&[chain]),
-        &["a,s15,0,100", "b,s15,0,300", "c,s0,0,24.75"],
+        &["a,s15,0,25", "b,s15,0,75", "c,s0,0,24.75"],
         &[
             "circuit = '*', kind = 'cubic', rtt = '20ms', count = 3",
             "circuit = 'a', kind = 'udp', rate = '200Mbit'",
@@ -172,20 +172,58 @@ fn flows_share_a_circuit_whichever_workers_they_are_on() {
         [5, 30],
     );
     for name in ["one", "seven", "flood", "l4s"] {
-        assert!((0.85..1.07).contains(&group(&outcome, name).of_max_min.unwrap()), "{name}");
+        assert!(
+            (0.85..1.07).contains(&group(&outcome, name).of_max_min.unwrap()),
+            "{:?}",
+            outcome.groups
+        );
     }
     assert!(group(&outcome, "l4s").delay.delay_mean_ms < 2.0 && group(&outcome, "l4s").loss == 0.0);
     assert!(group(&outcome, "ping").delay.delay_p99_ms < 2.0);
 }
 
 #[test]
-fn a_flood_of_new_flows_is_one_flow() {
+fn a_flood_of_new_flows_is_one_flow_on_any_number_of_workers() {
     let flows = [
         "circuit = 'a', kind = 'cubic', rtt = '30ms', count = 3",
         "circuit = 'a', kind = 'udp', rate = '200Mbit', spoof = 'ports', size = 200",
     ];
-    let outcome = run(GIGABIT, "{}", &["a,,0,40"], &flows, [5, 15]);
-    assert!(group(&outcome, "cubic").of_max_min.unwrap() > 0.9);
+    for workers in [1, 2, 14] {
+        let link = format!("workers = {workers}, {GIGABIT}");
+        let outcome = run(&link, "{}", &["a,,0,40"], &flows, [5, 15]);
+        let share = group(&outcome, "cubic").of_max_min.unwrap();
+        assert!(share > 0.9, "{workers} workers: {:?}", outcome.groups);
+    }
+}
+
+#[test]
+fn a_call_loses_nothing_beside_another_hosts_downloads() {
+    let flows = [
+        "circuit = 'a', name = 'call', kind = 'udp', rate = '3Mbit', size = 1200, host = 'calls'",
+        "circuit = 'a', kind = 'cubic', rtt = '20ms', count = 20, host = 'files', peer = 'laptop'",
+    ];
+    for workers in [1, 4] {
+        let link = format!("workers = {workers}, {GIGABIT}");
+        let outcome = run(&link, "{}", &["a,,0,25"], &flows, [2, 10]);
+        assert_dues(&outcome, &[25.0], 0.02);
+        let call = group(&outcome, "call");
+        assert!(call.loss == 0.0 && call.delay.delay_p99_ms < 5.0, "{call:?}");
+    }
+}
+
+#[test]
+fn voice_goes_before_any_number_of_other_flows() {
+    let flows = [
+        "circuit = 'a', name = 'voice', kind = 'udp', rate = '2Mbit', size = 1200, dscp = 46",
+        "circuit = 'a', kind = 'cubic', rtt = '20ms', count = 40",
+    ];
+    for workers in [1, 4] {
+        let egress = "{ rate = '1Gbit', diffserv = 'diffserv4' }";
+        let link = format!("workers = {workers}, egress = {egress}");
+        let outcome = run(&link, "{}", &["a,,0,20"], &flows, [2, 10]);
+        let voice = group(&outcome, "voice");
+        assert!(voice.loss == 0.0 && voice.delay.delay_p99_ms < 2.0, "{voice:?}");
+    }
 }
 
 #[test]

@@ -71,8 +71,9 @@ impl<'a> Arrivals<'a> {
     }
 
     #[inline(always)]
-    fn charge(&self, len: u16) -> Charge {
-        Charge::of_packet(self.plan_link.charge(len), self.link.charge(len))
+    fn charge<H>(&self, burst: &Burst<H>, lane: usize) -> Charge {
+        let of = |link: &Link| link.charge_tagged(burst.lens[lane], burst.tag_lens[lane]);
+        Charge::of_packet(of(self.plan_link), of(self.link))
     }
 
     /// A lane's class, and its flow. A flow in two classes is two flows.
@@ -212,7 +213,8 @@ impl<H> TreeShaper<H> {
                 burst.push(handle, hash, len, traffic_class);
                 continue;
             }
-            let (wire, circuit) = (arrivals.plan_link.charge(len), arrivals.circuit(lane));
+            let wire = arrivals.plan_link.charge_tagged(len, burst.tag_lens[lane]);
+            let circuit = arrivals.circuit(lane);
             let hold = |handle| Held {
                 packet: Packet {
                     wire,
@@ -236,7 +238,7 @@ impl<H> TreeShaper<H> {
             }
             let (class, flow) = arrivals.flow(burst, lane);
             // An earlier lane may have claimed or taken the record.
-            let (record, charge) = (self.records.find(flow), arrivals.charge(len));
+            let (record, charge) = (self.records.find(flow), arrivals.charge(burst, lane));
             let packet = Candidate { circuit, class, flow, record, charge, now: now.0 };
             let mut host = None;
             let mut host = || *host.get_or_insert_with(|| host_of(&handle).unwrap_or(hash));
@@ -274,7 +276,7 @@ impl<H> TreeShaper<H> {
             let id = arrivals.circuit(lane);
             let (word, bit) = (&mut filter[id.index() / 64 % 16], 1 << (id.index() % 64));
             if put_off != 0 && *word & bit != 0
-                || !try_pass(&mut self.leases, tree, id, arrivals.charge(burst.lens[lane]), now)
+                || !try_pass(&mut self.leases, tree, id, arrivals.charge(burst, lane), now)
             {
                 (*word, put_off) = (*word | bit, put_off | 1 << lane);
                 self.records.prefetch_flow(arrivals.flow(burst, lane).1);
@@ -320,11 +322,12 @@ impl<H> TreeShaper<H> {
             return Fate::Passes;
         }
         // The unused first part stands for an empty one.
-        let part = self.parts.all[self.parts.of_circuit[id.index()] as usize];
+        let part_index = self.parts.of_circuit[id.index()] as usize;
+        let part = self.parts.all[part_index];
         let (backlog, queue) =
             (&tree.backlogs[id.shared_index()], tree.fair_queue(id, packet.class));
         let (time, bytes) = (queue.virtual_time.get(), u64::from(charge.bytes));
-        let price = tree.circuit_at(id, tree.site_of(id)).price_now(now);
+        let price = self.price_now(id, now);
 
         // A host's flows share its rate, so each of their bytes counts once for each of them.
         let (start, waiting, host_flows) = match self.records.get(packet.record) {
@@ -336,15 +339,23 @@ impl<H> TreeShaper<H> {
                     HostPlace::UNCOUNTED => backlog.flows_of(host()) + 1,
                     place => backlog.flows_at(place),
                 };
-                let lag = (MAX_LAG_NS / price) as u64 + FULL_FRAME * u64::from(flows);
+                let lag = (MAX_LAG_NS / price) as i64 as u64 + FULL_FRAME * u64::from(flows);
                 (record.finish.max(time.saturating_sub(lag)), record.packets, flows)
             }
             Some(record) => (record.finish.max(time), 0, backlog.flows_of(host()) + 1),
             None => {
                 let lead = queue.new_flows_finish.get().saturating_sub(time);
-                if lead > NEW_FLOWS_FRAMES * FULL_FRAME
-                    && lead as f32 * price > NEW_FLOWS_BACKLOG_NS
+                let most =
+                    ((NEW_FLOWS_BACKLOG_NS / price) as u64).max(NEW_FLOWS_FRAMES * FULL_FRAME);
+                let crowding_host = &mut self.parts.all[part_index].crowding_host;
+                // One host's flood of new flows leaves room for the other hosts'.
+                if lead > most
+                    && (lead > 2 * most
+                        || mem::replace(crowding_host, host() as u16) == host() as u16)
+                    || part.new_flow_packets == u16::MAX
                 {
+                    // So that a real flow loses only this packet.
+                    self.records.claim(packet.flow);
                     return Fate::Dropped(DropReason::Policed);
                 }
                 (time + lead, 0, backlog.flows_of(host()) + 1)
@@ -479,7 +490,7 @@ impl<H> TreeShaper<H> {
         }
         let is_of_new_flow = packet.record == NO_RECORD;
         (part.packets, part.bytes) = (part.packets + 1, part.bytes.wrapping_add(charge.bytes));
-        part.new_flow_packets += u32::from(is_of_new_flow);
+        part.new_flow_packets += u16::from(is_of_new_flow);
         self.scheduler.note_frame(charge.bytes);
 
         let index = if is_of_new_flow { self.records.claim(packet.flow) } else { packet.record };

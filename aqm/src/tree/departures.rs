@@ -15,8 +15,12 @@ use crate::{DropReason, Ecn, Nanos};
 /// Each step of a part's rank makes it wait this much longer for the circuit's maximum, in which
 /// time a part of lower rank on another worker goes first.
 const RANK_STEP_NS: u64 = 400_000;
+/// Most of a turn's cost is the same for one packet or ten. So it may run this far ahead of the
+/// circuit's maximum, and it may always send this many bytes, as if they were one frame.
+const TURN_AHEAD_NS: u64 = 250_000;
+const MIN_TURN_BYTES: u32 = 600;
 /// A turn under a congested site is this many of its windows at most.
-pub(super) const TURN_WINDOWS: f32 = 0.25;
+const TURN_WINDOWS: f32 = 0.25;
 
 /// Where packets go as they leave, and how many more may.
 pub(super) struct Sink<F> {
@@ -53,7 +57,7 @@ impl<H> TreeShaper<H> {
         let (mut own, mut most_urgent) = ((BEST_EFFORT, true), BEST_EFFORT);
         if !active.is_best_effort_only() {
             let classes = &tree.classes[id.shared_index()];
-            let price = tree.circuit_at(id, tree.site_of(id)).price_now(now);
+            let price = self.price_now(id, now);
             own = classes.next(|class| part.heaps[class] != NONE, price, now)?;
             most_urgent = classes.next(|class| active.count(class) > 0, price, now)?.0;
         }
@@ -83,25 +87,26 @@ impl<H> TreeShaper<H> {
                 room_bytes.min(child.bytes_in(*band.insert(child.band(now)), TURN_WINDOWS));
         }
         let circuit = self.tree.circuit(id);
-        let price = circuit.prices.at_max.get();
+        let (price, price_now) = (circuit.prices.at_max.get(), self.price_now(id, now));
         let earliest = now.saturating_sub(cost_ns(SAVED_BYTES, price));
         let clock = circuit.clock.get().max(earliest);
 
         let mut charge = Charge { first_bytes: first.bytes, ..Charge::default() };
         let (mut usage, mut choice) = (Usage::default(), first);
         let next = loop {
-            if let Some(port_bytes) = self.send(part, choice, &mut usage, sink) {
+            if let Some(port_bytes) = self.send(part, choice, price_now, &mut usage, sink) {
                 charge.bytes += choice.bytes;
                 charge.port_bytes += u32::from(port_bytes);
             }
             let Some(following) = self.choose(part, now) else { break Next::Never };
             let due = following.due(clock + cost_ns(charge.bytes, price));
-            if due > now {
-                break Next::At(due);
-            }
-            let fits = charge.bytes + following.bytes <= room_bytes;
+            let bytes = charge.bytes + following.bytes;
+            let fits = match following.rank {
+                0 => bytes <= MIN_TURN_BYTES || bytes <= room_bytes && due <= now + TURN_AHEAD_NS,
+                _ => bytes <= room_bytes && due <= now,
+            };
             if !fits || sink.room_packets == 0 || following.rank > first.rank {
-                break Next::Now;
+                break if due > now { Next::At(due) } else { Next::Now };
             }
             choice = following;
         };
@@ -124,11 +129,12 @@ impl<H> TreeShaper<H> {
         &mut self,
         part: u32,
         choice: Choice,
+        price: f32,
         usage: &mut Usage,
         sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>,
     ) -> Option<u16> {
         let (id, now) = (self.parts.all[part as usize].circuit, sink.now);
-        let (mut held, note, is_signal) = self.pop(part, choice.class, usage, Nanos(now))?;
+        let (mut held, note, is_signal) = self.pop(part, choice.class, usage, price, Nanos(now))?;
         sink.room_packets -= 1;
         if is_signal && note.signal == Signal::Drop {
             usage.drops += 1;
@@ -136,16 +142,13 @@ impl<H> TreeShaper<H> {
             return None;
         }
         let (tree, waited) = (&*self.tree, held.packet.waited(Nanos(now)));
-        let price = || tree.circuit_at(id, tree.site_of(id)).price_now(now);
-        if (is_signal || note.signal == Signal::L4s && FlowPolicy::marks_l4s(waited, price()))
-            && held.packet.ecn != Ecn::Marked
-        {
+        if is_signal && held.packet.ecn != Ecn::Marked {
             (held.packet.ecn, held.is_marked_here) = (Ecn::Marked, true);
             usage.marks += 1;
         }
         if choice.class != BEST_EFFORT {
             let class = (choice.class, choice.by_priority);
-            tree.classes[id.shared_index()].charge(class, choice.bytes, price(), now);
+            tree.classes[id.shared_index()].charge(class, choice.bytes, price, now);
         }
         (usage.packets, usage.waited_us) = (usage.packets + 1, usage.waited_us + waited.0 / 1000);
         (sink.leave)(held, None);
@@ -159,13 +162,14 @@ impl<H> TreeShaper<H> {
         part: u32,
         class: usize,
         usage: &mut Usage,
+        price: f32,
         now: Nanos,
     ) -> Option<(Held<H>, Note, bool)> {
         let (tree, part) = (&*self.tree, &mut self.parts.all[part as usize]);
         let (held, note, tag) = self.packets.pop(&mut part.heaps[class])?;
         (part.packets, part.bytes) =
             (part.packets - 1, part.bytes.wrapping_sub(held.packet.wire.into()));
-        part.new_flow_packets -= u32::from(note.is_of_new_flow);
+        part.new_flow_packets -= u16::from(note.is_of_new_flow);
         if part.heaps[class] == NONE {
             tree.circuit(part.circuit).set_active(class, false, tree.is_contended());
         }
@@ -181,9 +185,12 @@ impl<H> TreeShaper<H> {
                 let backlog = &tree.backlogs[part.circuit.shared_index()];
                 backlog.count_out(std::mem::take(&mut record.host), tree.is_contended());
             }
-            let (waited, is_last) = (held.packet.waited(now), part.packets == 0);
-            let departure = Departure { waited, behind: record.packets, is_last };
-            self.policy.on_departure(&mut record.state, departure, now)
+            let is_last = part.packets == 0 && tree.circuit(part.circuit).is_idle();
+            let waited = held.packet.waited(now);
+            let (bytes, behind) = (held.packet.wire, record.packets);
+            let departure = Departure { waited, bytes, behind, is_last };
+            self.policy.on_departure(&mut record.state, departure, price, now)
+                || note.signal == Signal::L4s && FlowPolicy::marks_l4s(departure, price)
         });
         Some((held, note, is_signal))
     }
@@ -196,7 +203,8 @@ impl<H> TreeShaper<H> {
     ) {
         while let Some(&part) = self.flushing.last().filter(|_| sink.room_packets > 0) {
             let (id, mut usage) = (self.parts.all[part as usize].circuit, Usage::default());
-            let first = (0..CLASSES).find_map(|it| self.pop(part, it, &mut usage, Nanos(sink.now)));
+            let (price, now) = (self.price_now(id, sink.now), Nanos(sink.now));
+            let first = (0..CLASSES).find_map(|it| self.pop(part, it, &mut usage, price, now));
             if let Some((held, ..)) = first {
                 (usage.packets, usage.bytes) = (1, held.packet.wire_bytes());
                 self.tree.circuit(id).count(&usage, self.tree.is_contended());

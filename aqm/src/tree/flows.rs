@@ -76,7 +76,8 @@ impl Records {
     #[inline(always)]
     pub(super) fn find(&self, flow: FlowId) -> u32 {
         let set = self.set_of(flow);
-        let [first, second] = self.sets[set].0.each_ref().map(|record| record.key == flow.0);
+        let [first, second] = &self.sets[set].0;
+        let (first, second) = (first.key == flow.0, second.key == flow.0);
         if first | second { 2 * set as u32 + u32::from(second) } else { NO_RECORD }
     }
 
@@ -84,9 +85,10 @@ impl Records {
     pub(super) fn claim(&mut self, flow: FlowId) -> u32 {
         let set = self.set_of(flow);
         let ways = self.sets[set].0.iter_mut().enumerate();
-        // Of two idle flows, one that has been signalled has more to lose.
+        // Of two idle flows, one that has sent or been signalled has more to lose.
         let idle = ways.filter(|(_, record)| record.packets == 0);
-        let worth = |record: &Record| (record.key != 0, record.state.has_history());
+        let worth =
+            |record: &Record| (record.finish != 0, record.state.has_history(), record.key != 0);
         idle.min_by_key(|(_, record)| worth(record)).map_or(NO_RECORD, |(way, record)| {
             *record = Record { key: flow.0, ..Record::default() };
             (2 * set + way) as u32

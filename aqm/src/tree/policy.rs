@@ -17,21 +17,33 @@ const INTERVAL: Nanos = Nanos::from_millis(100);
 /// loss and another to slow down, and a second cut would leave a long path idle for seconds.
 const SPACING: Nanos = Nanos::from_millis(150);
 /// A flow that answers a signal within this time has a short path, and gets no longer target.
-const SHORT_RESPONSE: Nanos = Nanos::from_millis(60);
+const SHORT_RESPONSE: Nanos = Nanos::from_millis(45);
 /// Its target grows by one part in so many of any time beyond that.
 const RESPONSE_PER_TARGET: u16 = 4;
+/// It grows by no more than this at once, since a slow start's queue takes long to drain on any path.
+const MAX_TARGET_STEP: Nanos = Nanos::from_millis(12);
+/// TCP needs a few packets in flight, so a slow circuit's target is the time of this many.
+const MIN_TARGET_PACKETS: f32 = 4.0;
+/// A flow's only packet has waited for other flows and not for its own. So it may wait for so many
+/// targets, or frames.
+const LONE_PACKET_TARGETS: u64 = 3;
+const LONE_PACKET_FRAMES: u64 = 2;
 /// A slow start doubles its backlog in each round trip, so a wait this far over the target is
 /// signalled at once.
 const SLOW_START_EXCESS: Nanos = Nanos::from_millis(40);
 /// The packets that a new TCP connection sends at once (RFC 6928), and a few more.
 const FIRST_WINDOW: u16 = 12;
-/// A flow that has ignored this many signals in a row is policed.
+/// Only a wide window leaves this many packets waiting. It would take long to regain a needless
+/// cut, so its signals come no closer together.
+const WIDE_BACKLOG: u16 = 32;
+/// A flow that has ignored this many signals is policed.
 const MAX_SIGNALS: u8 = 6;
 /// Longest queueing delay allowed to a flow that is not yet policed, beyond its target.
 const MAX_EXCESS: Nanos = Nanos::from_millis(250);
-/// A policed flow may hold so many targets, and this many packets at least.
-const POLICED_TARGETS: u64 = 2;
-const MIN_POLICED_PACKETS: u16 = 3;
+/// A policed flow may hold so many targets.
+const POLICED_TARGETS: f32 = 1.5;
+/// It is policed until it has been under the target for this long. BBR dips under in every cycle.
+const PROBATION: Nanos = Nanos::from_millis(500);
 
 /// How long flows may wait behind their own packets in a circuit.
 ///
@@ -56,28 +68,40 @@ impl Default for FlowPolicy {
     }
 }
 
-/// What the policy remembers of one flow.
+/// What the policy remembers of one flow. Its times are in coarse ticks.
 #[derive(Clone, Copy, Default)]
 pub(super) struct FlowState {
-    /// When it is next to be signalled, while its wait is over the target.
-    signal_at: u16,
-    /// When its last run of signals began, until its circuit has drained. Otherwise zero.
-    signalled_at: u16,
+    /// When it was last signalled, or its wait last crossed the target.
+    since: u16,
     /// The most packets that it may hold. Zero is no limit.
     packet_limit: u16,
-    /// Zero while its wait is under the target, and then one more than the signals since.
-    stage: u8,
+    phase: Phase,
+    /// The signals that it has not answered. Time under the target forgives them.
+    signals: u8,
+    /// How long it took to answer its last signal, until its circuit has drained. Otherwise zero.
+    response: u8,
     /// What its long path adds to the target.
     extra_target: u8,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Phase {
+    #[default]
+    UnderTarget,
+    OverTarget,
+    /// It has not been under the target since its last signal.
+    Signalled,
+    Policed,
 }
 
 /// A packet that leaves a circuit.
 #[derive(Clone, Copy)]
 pub(super) struct Departure {
     pub(super) waited: Nanos,
+    pub(super) bytes: u16,
     /// The packets of its flow that still wait.
     pub(super) behind: u16,
-    /// Whether nothing of its circuit waits on this worker any more.
+    /// Whether nothing of its circuit waits any more.
     pub(super) is_last: bool,
 }
 
@@ -89,7 +113,7 @@ fn coarse(time: Nanos) -> u16 {
 impl FlowState {
     #[inline(always)]
     pub(super) fn is_policed(&self) -> bool {
-        self.stage > MAX_SIGNALS
+        self.phase == Phase::Policed
     }
 
     /// Whether a flow that holds so many `packets` may hold no more.
@@ -99,7 +123,7 @@ impl FlowState {
     }
 
     pub(super) fn has_history(&self) -> bool {
-        self.extra_target > 0 || self.signalled_at != 0
+        self.extra_target > 0 || self.signals > 0 || self.response > 0
     }
 
     #[inline(always)]
@@ -129,77 +153,138 @@ impl FlowPolicy {
         wait_ns > (self.target + MAX_EXCESS).0 as f32 && packets >= FIRST_WINDOW.into()
     }
 
-    /// Whether an L4S packet that has `waited` is marked, while a byte takes `price` nanoseconds.
+    /// Whether an L4S packet is marked. A byte of its circuit takes `price` nanoseconds.
     #[inline(always)]
-    pub(super) fn marks_l4s(waited: Nanos, price: f32) -> bool {
-        waited > L4S_WAIT && waited.0 as f32 > (2 * FULL_FRAME) as f32 * price
+    pub(super) fn marks_l4s(packet: Departure, price: f32) -> bool {
+        let frames_ns = (LONE_PACKET_FRAMES * FULL_FRAME) as f32 * price;
+        packet.behind > 0 && packet.waited > L4S_WAIT && nanos(packet.waited) > frames_ns
     }
 
-    /// Whether to signal with a packet that leaves.
+    /// Whether to signal with a packet that leaves. A byte of its circuit takes `price` nanoseconds.
     #[inline(always)]
-    pub(super) fn on_departure(&self, flow: &mut FlowState, packet: Departure, now: Nanos) -> bool {
-        let target = self.max_target.min(self.target + flow.extra_target());
-        // With nothing behind it, a packet has waited for other flows and not for its own.
-        if packet.waited < target || packet.behind == 0 {
-            if packet.is_last && flow.signalled_at != 0 {
-                self.fit_target(flow, now);
-            }
-            // A policed flow dips under the target whenever its rate rises a little.
-            if !flow.is_policed() || packet.waited.0 < target.0 / 2 || packet.behind == 0 {
-                (flow.stage, flow.packet_limit) = (0, 0);
-                return false;
-            }
+    pub(super) fn on_departure(
+        &self,
+        flow: &mut FlowState,
+        packet: Departure,
+        price: f32,
+        now: Nanos,
+    ) -> bool {
+        let mut least_bytes = MIN_TARGET_PACKETS * f32::from(packet.bytes);
+        let mut target = self.max_target.min(self.target + flow.extra_target());
+        if packet.behind == 0 {
+            least_bytes = least_bytes.max((LONE_PACKET_FRAMES * FULL_FRAME) as f32);
+            target = target.max(Nanos(LONE_PACKET_TARGETS * self.target.0));
         }
-        if flow.is_policed() {
-            let limit = packets_in(Nanos(POLICED_TARGETS * target.0), packet);
-            flow.packet_limit = limit.max(MIN_POLICED_PACKETS);
+        let (target_ns, now) = (nanos(target).max(least_bytes * price), coarse(now));
+        if flow.is_policed() && !packet.is_last {
             // It loses packets as they arrive. One that it lost here would cost it a turn.
+            flow.police(packet, target_ns, now);
             return false;
         }
-        Self::on_long_wait(flow, packet, target, now)
-    }
-
-    fn on_long_wait(flow: &mut FlowState, packet: Departure, target: Nanos, now: Nanos) -> bool {
-        let now = coarse(now);
-        flow.packet_limit = packets_in(target + MAX_EXCESS, packet).max(FIRST_WINDOW);
-        if flow.stage == 0 {
-            (flow.stage, flow.signal_at) = (1, now.wrapping_add(coarse(INTERVAL)));
+        if nanos(packet.waited) >= target_ns && !packet.is_last {
+            return flow.on_long_wait(packet, target_ns, now);
         }
-        let is_slow_start = flow.stage == 1
-            && packet.waited > target + SLOW_START_EXCESS
-            && packet.behind > FIRST_WINDOW;
-        if now.wrapping_sub(flow.signal_at).cast_signed() < 0 && !is_slow_start {
+        // A drop itself shortens the wait a little, which is no answer.
+        let answered_ns = 0.75 * target_ns - f32::from(packet.bytes) * price;
+        if flow.phase == Phase::Signalled && !packet.is_last && nanos(packet.waited) > answered_ns {
             return false;
         }
-        let mut spacing = (f32::from(coarse(SPACING)) / f32::from(flow.stage).sqrt()) as u16;
-        if flow.stage == 1 {
-            // The circuit never drained after the last signal, so it needs no longer queue.
-            if flow.signalled_at != 0 {
-                flow.extra_target /= 2;
-            }
-            flow.signalled_at = now.max(1);
-            spacing += coarse(packet.waited.min(INTERVAL))
-                + RESPONSE_PER_TARGET * u16::from(flow.extra_target);
+        if flow.phase != Phase::UnderTarget {
+            flow.on_short_wait(now);
         }
-        (flow.stage, flow.signal_at) = (flow.stage + 1, now.wrapping_add(spacing));
-        true
+        if packet.is_last && flow.response > 0 {
+            self.fit_target(flow);
+        }
+        false
     }
 
-    /// Sets a flow's target from how long its circuit took to drain after a signal.
+    /// Sets the target of a flow whose answer to a signal has drained its circuit.
     #[cold]
-    fn fit_target(&self, flow: &mut FlowState, now: Nanos) {
-        let response = coarse(now).wrapping_sub(std::mem::take(&mut flow.signalled_at));
-        let extra = response.saturating_sub(coarse(SHORT_RESPONSE)) / RESPONSE_PER_TARGET;
-        let most = coarse(self.max_target - self.target).min(u8::MAX.into());
-        // A drain that comes far later is the end of a transfer, and no answer.
-        if extra <= 4 * most {
-            flow.extra_target = extra.min(most) as u8;
-        }
+    fn fit_target(&self, flow: &mut FlowState) {
+        let response = u16::from(std::mem::take(&mut flow.response));
+        let path = response.saturating_sub(flow.extra_target.into());
+        let extra = path.saturating_sub(coarse(SHORT_RESPONSE)) / RESPONSE_PER_TARGET;
+        let most = u16::from(flow.extra_target) + coarse(MAX_TARGET_STEP);
+        flow.extra_target = extra.min(most).min(coarse(self.max_target - self.target)) as u8;
     }
 }
 
-/// The packets that a flow sends in `span`. By Little's law, it sends those that wait in one wait.
+impl FlowState {
+    /// Whether to signal with a packet that has waited for longer than `target_ns`.
+    fn on_long_wait(&mut self, packet: Departure, target_ns: f32, now: u16) -> bool {
+        self.packet_limit = packets_in(target_ns + nanos(MAX_EXCESS), packet).max(FIRST_WINDOW);
+        if self.phase == Phase::UnderTarget {
+            let intervals = now.wrapping_sub(self.since) / coarse(INTERVAL);
+            self.signals = self.signals.unbounded_shr(intervals.into());
+            (self.phase, self.since) = (Phase::OverTarget, now);
+        }
+        let (elapsed, excess_ns) = (now.wrapping_sub(self.since), nanos(packet.waited) - target_ns);
+        let is_slow_start = self.signals == 0
+            && excess_ns > nanos(SLOW_START_EXCESS)
+            && packet.behind > FIRST_WINDOW;
+        if elapsed < self.spacing(packet) && !is_slow_start {
+            return false;
+        }
+        if self.phase == Phase::Signalled {
+            self.add_response(elapsed);
+        } else if std::mem::take(&mut self.response) > 0 {
+            // The circuit never drained after the last signal, so it needs no longer queue.
+            self.extra_target /= 2;
+        }
+        (self.signals, self.since) = (self.signals + 1, now);
+        self.phase = Phase::Signalled;
+        if self.signals >= MAX_SIGNALS {
+            (self.phase, self.response, self.extra_target) = (Phase::Policed, 0, 0);
+        }
+        true
+    }
+
+    /// The coarse ticks from its last signal to its next.
+    fn spacing(&self, packet: Departure) -> u16 {
+        let path = RESPONSE_PER_TARGET * u16::from(self.extra_target);
+        match self.signals {
+            0 => coarse(INTERVAL),
+            _ if packet.behind > WIDE_BACKLOG => coarse(SPACING + INTERVAL) + path,
+            1 => coarse(SPACING + packet.waited.min(INTERVAL)) + path,
+            signals => (f32::from(coarse(SPACING)) / f32::from(signals).sqrt()) as u16,
+        }
+    }
+
+    /// Its wait has fallen under the target.
+    fn on_short_wait(&mut self, now: u16) {
+        if self.phase != Phase::OverTarget {
+            self.add_response(now.wrapping_sub(self.since));
+            self.signals -= 1;
+        }
+        (self.phase, self.since, self.packet_limit) = (Phase::UnderTarget, now, 0);
+    }
+
+    #[inline(always)]
+    fn police(&mut self, packet: Departure, target_ns: f32, now: u16) {
+        if nanos(packet.waited) >= target_ns {
+            let limit = packets_in(POLICED_TARGETS * target_ns, packet);
+            (self.packet_limit, self.since) = (self.packet_limit.min(limit), now);
+        } else if now.wrapping_sub(self.since) < coarse(PROBATION) {
+            // One short wait says little of its rate, so the limit rises slowly.
+            self.packet_limit = self.packet_limit.max(packet.behind.saturating_add(2));
+        } else {
+            *self = Self::default();
+        }
+    }
+
+    fn add_response(&mut self, ticks: u16) {
+        self.response = self.response.saturating_add(ticks.min(u8::MAX.into()) as u8);
+    }
+}
+
 #[inline(always)]
-fn packets_in(span: Nanos, packet: Departure) -> u16 {
-    (f32::from(packet.behind) * span.0 as f32 / packet.waited.0 as f32).ceil() as u16
+fn nanos(time: Nanos) -> f32 {
+    // Through i64, which converts in one instruction.
+    time.0 as i64 as f32
+}
+
+/// The packets that a flow sends in `span_ns`. By Little's law, it sends those that wait in one wait.
+#[inline(always)]
+fn packets_in(span_ns: f32, packet: Departure) -> u16 {
+    ((f32::from(packet.behind) + 1.0) * span_ns / nanos(packet.waited) + 1.0) as u16
 }

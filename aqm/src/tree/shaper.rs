@@ -39,7 +39,9 @@ pub(super) struct Part {
     pub(super) packets: u32,
     pub(super) bytes: u32,
     /// Those of its packets that were the first of their flows.
-    pub(super) new_flow_packets: u32,
+    pub(super) new_flow_packets: u16,
+    /// A part of the hash of the host whose new flow last found them too many.
+    pub(super) crowding_host: u16,
 }
 
 /// The parts in use, by their circuits. A part's number is also its entry in the [`Scheduler`].
@@ -115,6 +117,17 @@ impl<H> TreeShaper<H> {
     /// Holds flows to this `policy` from now on.
     pub fn set_policy(&mut self, policy: FlowPolicy) {
         self.policy = policy;
+    }
+
+    /// About how many nanoseconds each byte of a circuit takes while it has a backlog.
+    #[inline(always)]
+    pub(super) fn price_now(&self, id: CircuitId, now: u64) -> f32 {
+        let site = self.tree.site_of(id);
+        if self.leases.is_congested(site) {
+            self.tree.circuit_at(id, site).price_now(now)
+        } else {
+            self.tree.circuit(id).prices.at_max.get()
+        }
     }
 
     /// The packets that wait.

@@ -12,6 +12,7 @@ pub(crate) use self::finder::Finder;
 pub use self::ports::CircuitPorts;
 pub(crate) use self::strangers::Strangers;
 use crate::dpdk::{BURST, Mbuf, free_all};
+use crate::forward::measure_tags;
 use crate::ids::PortId;
 use crate::probe::Probes;
 use crate::sampler::Sampler;
@@ -131,6 +132,9 @@ impl CircuitStage {
         let side = &mut sides[path.to];
         // Under any other key, what it calls a flow is a host already.
         let (link, has_hosts) = (side.link, side.flow_key == FlowKey::default());
+        if link.leaves_out_tags() || plan_link.leaves_out_tags() {
+            measure_tags(burst);
+        }
         let mut arrivals = Arrivals::new(&finder.slots, chosen, direction, &link);
         (arrivals.port, arrivals.plan_link) = (side.roots[direction as usize], &plan_link);
         arrivals.onward = Onward { to: path.to, is_upload }.pack();

@@ -9,6 +9,7 @@ mod fragment;
 mod ingress;
 mod interface;
 mod route;
+mod tags;
 mod vectors;
 
 use std::net::{IpAddr, Ipv4Addr};
@@ -20,6 +21,7 @@ use typed_index_collections::TiVec;
 
 pub(crate) use self::fragment::{Fragment, MAX_FRAGMENTS};
 pub(crate) use self::interface::InterfaceState;
+pub(crate) use self::tags::measure_tags;
 use crate::dpdk::{BURST, Mbuf, Pool};
 use crate::ids::{InterfaceId, PortId};
 use crate::table::{Hop, Routes};

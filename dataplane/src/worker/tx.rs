@@ -9,6 +9,7 @@ use aqm::{Burst, Ecn, Egress, Nanos, Packet, Rate, TokenBucket};
 use hdrhistogram::Histogram;
 
 use crate::dpdk::{BURST, Mbuf, TxQueue, free_all, push_within_capacity};
+use crate::forward::measure_tags;
 use crate::ids::PortId;
 use crate::probe::{Probes, Subject};
 use crate::sampler::Sampler;
@@ -95,6 +96,9 @@ impl TxStage {
         if self.egress.reads_labels() {
             let frames = burst.handles.iter().zip(&mut burst.labels);
             frames.for_each(|(mbuf, label)| *label = label::read(mbuf.bytes()));
+        }
+        if self.egress.link().leaves_out_tags() {
+            measure_tags(burst);
         }
         let count = burst.handles.len();
         let may_bypass = self.due.is_empty() && self.may_send() && self.device.room() >= count;

@@ -1,9 +1,10 @@
-//! What a plan is charged for a frame.
+//! What a plan or a port is charged for a frame.
 
-use perf::rig::Datagram;
+use perf::rig::{Datagram, pcap};
 
 use super::{Isp, entry};
-use crate::harness::{datagram, replay};
+use crate::bridge::behind;
+use crate::harness::{datagram, replay, start, total, wait_for};
 
 /// What the circuit is charged for one frame that `build` makes of a plain one of `len` bytes, as
 /// a download and as an upload. The subscribers' port has these `egress` keys, and the other has ATM.
@@ -34,4 +35,36 @@ fn a_plan_is_charged_as_the_subscribers_port_charges_both_ways() {
     ] {
         assert_eq!(charges(egress, len, <[u8]>::to_vec), [expected; 2], "{egress}");
     }
+}
+
+fn tagged(frame: &[u8]) -> Vec<u8> {
+    behind(&[0x81, 0, 0, 7], frame)
+}
+
+#[test]
+fn a_plan_is_charged_once_for_a_tag() {
+    for (egress, expected) in [
+        ("framing = 'ethernet ether-vlan'", 1542),
+        ("framing = 'ethernet'", 1538),
+        ("overhead = 24", 1542),
+    ] {
+        assert_eq!(charges(egress, 1514, tagged), [expected; 2], "{egress}");
+    }
+}
+
+#[test]
+fn a_port_is_charged_once_for_a_tag() {
+    let capture = tempfile::NamedTempFile::new().unwrap();
+    let frame = Datagram { len: 1514, ..datagram("198.18.0.1:9", "198.19.0.1:9") }.frame();
+    pcap::write(capture.path(), vec![tagged(&frame); 10]).unwrap();
+    // Each frame takes 12 s, so most of them stay in the queue.
+    let router = start(&format!(
+        "[[port]]\nname = 'a'\ndevice = 'net_pcap0,rx_pcap={}'\nbridge = 'b'\negress.limit = 64\n\
+         [[port]]\nname = 'b'\ndevice = 'net_null1,no-rx=1'\n[port.egress]\nlimit = 64\n\
+         rate = '1kbit'\ndiscipline = 'droptail'\nframing = 'ethernet ether-vlan'\n",
+        capture.path().display()
+    ));
+    let stats = wait_for(&router, |stats| total(stats, "/rx_packets") == 10);
+    let [packets, bytes] = ["/queue/packets", "/queue/bytes"].map(|count| total(&stats, count));
+    assert!(packets > 0 && bytes == 1542 * packets, "{packets} packets of {bytes} bytes");
 }
