@@ -183,3 +183,15 @@ fn a_circuit_and_a_site_keep_their_rates_on_threads_that_race() {
         assert!((0.97..1.01).contains(&(megabits / due as f64)), "{megabits} of {due}");
     }
 }
+
+#[test]
+fn one_worker_may_use_the_buffers_of_all() {
+    const WORKERS: usize = 8;
+    const EACH: usize = 512;
+    let tree = tree(WORKERS, 100_000 * MEGABIT, vec![10 * MEGABIT; 64]);
+    let mut workers: Vec<_> = (0..WORKERS).map(|_| Worker::new(&tree, EACH)).collect();
+    for _ in 0..32 {
+        workers[0].offer((0..64).map(|circuit| (circuit, 0, LEN)), Nanos::ZERO);
+    }
+    assert!(workers[0].shaper.backlog() > 3 * EACH && workers[0].dropped.is_empty());
+}

@@ -355,7 +355,8 @@ impl<H> TreeShaper<H> {
                     || part.new_flow_packets == u16::MAX
                 {
                     // So that a real flow loses only this packet.
-                    self.records.claim(packet.flow);
+                    let record = self.records.claim(packet.flow);
+                    self.records.get(record).into_iter().for_each(|it| it.finish = time + lead);
                     return Fate::Dropped(DropReason::Policed);
                 }
                 (time + lead, 0, backlog.flows_of(host()) + 1)
@@ -444,7 +445,11 @@ impl<H> TreeShaper<H> {
             let halvings = SQUEEZE_HALVINGS * (1.0 - 2.0 * free as f32 / total as f32);
             let wait = circuit.clock.get().saturating_sub(packet.now) as f32
                 + (lead as f32 + packet.charge.bytes as f32) * price;
-            if wait > MAX_BACKLOG_NS / halvings.exp2() {
+            // A site that has only just filled has no measure of its children's rates yet.
+            let site = tree.site_of(packet.circuit);
+            let round_bytes = self.scheduler.waiting_at(site) as f32 * packet.charge.bytes as f32;
+            let round = round_bytes * tree.site(site).prices.at_max.get();
+            if wait.max(round) > MAX_BACKLOG_NS / halvings.exp2() {
                 return false;
             }
         }

@@ -85,10 +85,9 @@ impl Records {
     pub(super) fn claim(&mut self, flow: FlowId) -> u32 {
         let set = self.set_of(flow);
         let ways = self.sets[set].0.iter_mut().enumerate();
-        // Of two idle flows, one that has sent or been signalled has more to lose.
         let idle = ways.filter(|(_, record)| record.packets == 0);
         let worth =
-            |record: &Record| (record.finish != 0, record.state.has_history(), record.key != 0);
+            |record: &Record| (record.key != 0, record.state.worth());
         idle.min_by_key(|(_, record)| worth(record)).map_or(NO_RECORD, |(way, record)| {
             *record = Record { key: flow.0, ..Record::default() };
             (2 * set + way) as u32

@@ -86,7 +86,9 @@ pub(super) struct FlowState {
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Phase {
+    /// None of its packets has waited and left yet.
     #[default]
+    New,
     UnderTarget,
     OverTarget,
     /// It has not been under the target since its last signal.
@@ -122,8 +124,10 @@ impl FlowState {
         packets > self.packet_limit.wrapping_sub(1).min(u16::MAX - 1)
     }
 
-    pub(super) fn has_history(&self) -> bool {
-        self.extra_target > 0 || self.signals > 0 || self.response > 0
+    /// How much it would lose if it were forgotten.
+    pub(super) fn worth(&self) -> u8 {
+        let has_history = self.extra_target > 0 || self.signals > 0 || self.response > 0;
+        u8::from(self.phase != Phase::New) + u8::from(has_history)
     }
 
     #[inline(always)]
@@ -213,7 +217,7 @@ impl FlowState {
     /// Whether to signal with a packet that has waited for longer than `target_ns`.
     fn on_long_wait(&mut self, packet: Departure, target_ns: f32, now: u16) -> bool {
         self.packet_limit = packets_in(target_ns + nanos(MAX_EXCESS), packet).max(FIRST_WINDOW);
-        if self.phase == Phase::UnderTarget {
+        if matches!(self.phase, Phase::New | Phase::UnderTarget) {
             let intervals = now.wrapping_sub(self.since) / coarse(INTERVAL);
             self.signals = self.signals.unbounded_shr(intervals.into());
             (self.phase, self.since) = (Phase::OverTarget, now);
@@ -252,7 +256,7 @@ impl FlowState {
 
     /// Its wait has fallen under the target.
     fn on_short_wait(&mut self, now: u16) {
-        if self.phase != Phase::OverTarget {
+        if matches!(self.phase, Phase::Signalled | Phase::Policed) {
             self.add_response(now.wrapping_sub(self.since));
             self.signals -= 1;
         }
@@ -268,7 +272,7 @@ impl FlowState {
             // One short wait says little of its rate, so the limit rises slowly.
             self.packet_limit = self.packet_limit.max(packet.behind.saturating_add(2));
         } else {
-            *self = Self::default();
+            *self = Self { phase: Phase::UnderTarget, ..Self::default() };
         }
     }
 

@@ -139,6 +139,12 @@ impl Scheduler {
         self.wheel.insert(entry, until, now);
     }
 
+    /// How many entries wait for their turn at `site`.
+    #[inline]
+    pub(super) fn waiting_at(&self, site: SiteId) -> u32 {
+        self.queues[site.index()].len
+    }
+
     #[inline(always)]
     pub(super) fn note_frame(&mut self, bytes: u32) {
         self.frame_bytes = self.frame_bytes.max(bytes);
