@@ -5,6 +5,7 @@ use super::fair_rate::Census;
 use crate::DropReason;
 use crate::discipline::ControlLaw;
 use crate::interval::Interval;
+use crate::link::TYPICAL_PACKET;
 use crate::mimd::Mimd;
 
 /// t1 and t2.
@@ -30,6 +31,8 @@ pub(crate) struct Law {
     pub(super) census: Census,
     /// The flows that have sent lately, if the queue follows their number.
     pub(super) flows: f64,
+    /// The mean bytes of the packets that were last sent.
+    pub(super) packet_size: f64,
 }
 
 impl Law {
@@ -46,6 +49,7 @@ impl Law {
             quiet: 0.0,
             drop_rate: 0.0,
             flows: 0.0,
+            packet_size: TYPICAL_PACKET,
             census: Census::default(),
         }
     }
@@ -80,7 +84,11 @@ impl ControlLaw for Law {
             // Or a quiet minute would leave h so low that MAY is DropTail for the next one.
             h = h.at(h.get().max(self.h.get().min(self.start)));
         }
-        Self { h, load, quiet, ..self }
+        let packet_size = match counters.sent.packets {
+            0 => self.packet_size,
+            packets => counters.sent.bytes as f64 / packets as f64,
+        };
+        Self { h, load, quiet, packet_size, ..self }
     }
 
     fn merge(self, other: Self) -> Self {

@@ -157,7 +157,7 @@ impl<H> Discipline<H> for May {
             list: List::new(config.list(link), config.history, &mut rng),
             penalty_box: PenaltyBox::new(),
             average: AverageQueue { length: 0.0, peak: 0.0, weight, arrivals: 0 },
-            buffer: Buffer::new(config, *link, 0.0),
+            buffer: Buffer::new(config, *link, &law),
             flows: 0.0,
             overflowed: None,
             drops: (0, Nanos::ZERO),
@@ -231,7 +231,7 @@ impl<H> Discipline<H> for May {
 
     fn tune(&mut self, law: &Law, queue: &mut Queue<H>) {
         self.follow(law);
-        self.buffer = Buffer::new(&self.config, queue.link, law.flows);
+        self.buffer = Buffer::new(&self.config, queue.link, law);
         self.others_drop_rate = (law.drop_rate - self.own_drop_rate).max(0.0);
         if self.config.penalty_box {
             self.penalty_box.follow(law.census, queue.now, &queue.link);
@@ -256,7 +256,7 @@ impl<H> Discipline<H> for May {
         (self.drops, self.own_drop_rate) = (previous.drops, previous.own_drop_rate);
         self.others_drop_rate = previous.others_drop_rate;
         (self.flows, self.buffer) =
-            (previous.flows, Buffer::new(&self.config, queue.link, self.law.flows));
+            (previous.flows, Buffer::new(&self.config, queue.link, &self.law));
         // The old average may be in another unit.
         self.average.length = queue.length();
     }
