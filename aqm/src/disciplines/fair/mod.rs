@@ -113,6 +113,7 @@ impl<H> Fair<H> {
                     long,
                     own: queue.link.rate.time_for(own),
                     is_past_first_window: own > FIRST_WINDOW,
+                    is_alone: own >= queue.backlog.bytes - queue.backlog.bytes / 8,
                 };
                 own > 2 * MTU && self.signals.on_wait(packet.flow, wait, queue.now)
             };

@@ -17,7 +17,8 @@ const NANOS_SHIFT: u32 = 20;
 const TICKS_SHIFT: u32 = 17;
 /// There is a record for each so many bits a second.
 const RATE_PER_RECORD: u64 = 300_000;
-/// A flow that is repaying must go this long without a signal. A flood never does.
+/// A policed flow's debt falls by its losses alone. It counts as repaying only once it has gone this
+/// long without one, which a flood never does.
 const QUIET: u32 = 20;
 /// It must repay one unit of debt in this many of time.
 const REPAYMENT: u32 = 16;
@@ -30,8 +31,15 @@ const SIGNAL_COST: u32 = 64;
 /// The hold-off at the depth, and at the limit.
 const MAX_HOLD_OFF: f32 = 160.0;
 const MIN_HOLD_OFF: f32 = 10.0;
-/// A long wait must last this long, and the signals for it start this far apart.
+/// A long wait must last this long before it is signalled.
 const INTERVAL: f32 = 100.0;
+/// A slow start is signalled at once, when its wait is this many times a long one.
+const SLOW_START_WAIT: u64 = 2;
+/// The same for a flow that is alone. On a long path its bursts queue while the link is still partly
+/// idle, and after so early a signal CUBIC would level off below the link's rate.
+const LONE_SLOW_START_WAIT: u64 = 3;
+/// The same for a flow that has had a signal. A sudden wait is then more likely a stall's doing.
+const SIGNALLED_WAIT: u64 = 5;
 
 /// A packet that leaves after a `long` wait.
 #[derive(Clone, Copy)]
@@ -42,6 +50,8 @@ pub(super) struct Wait {
     pub(super) own: Nanos,
     /// Whether that is more than a new connection sends at once.
     pub(super) is_past_first_window: bool,
+    /// Whether the queue holds next to nothing else.
+    pub(super) is_alone: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,7 +75,9 @@ struct Record {
     waited_at: u16,
     waiting_since: u16,
     /// The signals for its waiting since then.
-    count: u16,
+    count: u8,
+    /// Whether its last signal was for passing the limit.
+    is_policed: bool,
     /// When a packet of the flow last arrived over the depth.
     seen_at: u16,
 }
@@ -131,7 +143,8 @@ impl Signals {
             [terms.depth, terms.max_debt].map(|base| (base + earned as Ticks).min(MAX_DEBT));
         // With this packet's cost, or each pass could leave a higher debt to be measured from.
         let is_repaying = ((debt + cost) >> TICKS_SHIFT) + age / REPAYMENT < record.debt.into();
-        if debt <= depth || (is_repaying && age > QUIET) || (is_slow && debt <= limit) {
+        let is_quiet = !record.is_policed || age > QUIET;
+        if debt <= depth || (is_repaying && is_quiet) || (is_slow && debt <= limit) {
             return Verdict::Pass;
         }
         // The nearer the limit, the shorter the hold-off: a short round trip needs more signals.
@@ -142,8 +155,9 @@ impl Signals {
         }
         let trust = trust.saturating_sub((cost / ((1 << TICKS_SHIFT) / SIGNAL_COST)).max(1));
         let trust = (trust / TRUST_STEP) as u16;
-        *slot = Record { time: new.time, debt: (debt >> TICKS_SHIFT) as u16, trust, ..record };
-        if debt > limit { Verdict::Police } else { Verdict::Signal }
+        let (is_policed, debt) = (debt > limit, (debt >> TICKS_SHIFT) as u16);
+        *slot = Record { time: new.time, debt, trust, is_policed, ..record };
+        if is_policed { Verdict::Police } else { Verdict::Signal }
     }
 
     /// Whether to signal with a packet that has waited long behind its own flow. Signals come ever
@@ -151,22 +165,29 @@ impl Signals {
     pub(super) fn on_wait(
         &mut self,
         flow: u32,
-        Wait { waited, long, own, is_past_first_window }: Wait,
+        Wait { waited, long, own, is_past_first_window, is_alone }: Wait,
         now: Nanos,
     ) -> bool {
         let (slot, found, new) = self.find(flow, now);
         let (mut record, time) = (found.unwrap_or(new), new.time);
         let since = |then: u16| f32::from(time.wrapping_sub(then));
-        if since(record.waited_at) > 2.0 + (waited.0 >> NANOS_SHIFT) as f32 / 2.0 {
+        let wait = (waited.0 >> NANOS_SHIFT) as f32;
+        if since(record.waited_at) > 2.0 + wait / 2.0 {
             (record.waiting_since, record.count) = (time, 0);
         }
         record.waited_at = time;
         // A slow start doubles its backlog in each round trip, and cannot be given the interval.
-        let is_slow_start = is_past_first_window && waited > long + long;
+        let patience = match (record.debt, is_alone) {
+            (0, false) => SLOW_START_WAIT,
+            (0, true) => LONE_SLOW_START_WAIT,
+            _ => SIGNALLED_WAIT,
+        };
+        let is_slow_start = is_past_first_window && waited.0 > patience * long.0;
         let persists = is_slow_start || since(record.waiting_since) >= INTERVAL;
         // Once a flow has had a signal its debt governs it, and a long path may send in bursts.
         let is_deep = own > long + long || record.count > 0;
-        let spacing = INTERVAL / f32::from(record.count.max(1)).sqrt();
+        // A sender hears of a loss a round trip later, and this wait is part of that.
+        let spacing = wait + MAX_HOLD_OFF / f32::from(record.count.max(1)).sqrt();
         let is_due = persists && (record.debt == 0 || is_deep && since(record.time) >= spacing);
         if is_due {
             let count = record.count.saturating_add(1);
