@@ -3,7 +3,7 @@
 #[allow(dead_code)]
 mod rig;
 
-use aqm::{DropReason, Ecn, Nanos};
+use aqm::{Burst, DropReason, Ecn, Nanos, Observation};
 use rig::Rig;
 
 const MILLISECOND: Nanos = Nanos::from_millis(1);
@@ -112,4 +112,49 @@ fn more_flows_than_the_least_fair_rate_allows_are_shed_before_the_buffer_fills()
     }
     assert!(rig.egress.parameters().number("shedding").unwrap() > 0.0);
     assert!(rig.egress.backlog().bytes < 15_000, "{:?}", rig.egress.backlog());
+}
+
+/// A modelled core under 10,000 floods of the smallest frames, from a NIC that never runs dry.
+/// Sending slows as its queue grows, so that with `stuck_at` packets waiting it only keeps up.
+#[test]
+fn a_core_that_its_own_queue_slows_takes_in_more_than_the_link_sends_and_shares_it() {
+    // A frame's time at 2 Gbit/s, and the parts of it that receiving and sending take.
+    const FRAME_NANOS: f64 = 336.0;
+    const RECEIVING: f64 = 0.45;
+    const WARM_SENDING: f64 = 0.25;
+    const SECONDS: usize = 10;
+    const SETTLED: usize = 5;
+    for stuck_at in [800.0, 4000.0] {
+        let (mut egress, mut burst) = (rig::stage("rate = '2Gbit'", Nanos::ZERO), Burst::default());
+        // The first 1,000 send three times as much as the rest.
+        let mut numbers = (0..12_000).map(|place| place % 11_000 % 10_000).cycle();
+        let (mut now, mut next_tick) = (Nanos::ZERO, Observation::PERIOD);
+        let (mut intake, mut sent_by_flow) = ([0.0; SECONDS], vec![0.0; 10_000]);
+        while let second @ ..SECONDS = now.as_secs_f64() as usize {
+            for number in numbers.by_ref().take(64) {
+                burst.push(number as usize, flow(number), 60, 0);
+            }
+            intake[second] += 64.0 * FRAME_NANOS * 1e-9;
+            egress.offer(&mut burst, now, false, |_| {});
+            burst.handles.clear();
+            let mut sent = 0.0;
+            egress.dequeue(now, 128, |packet| {
+                sent += 1.0;
+                sent_by_flow[packet.handle] += f64::from(u8::from(second >= SETTLED));
+            });
+            let coldness = (egress.backlog().packets as f64 / stuck_at).min(1.2);
+            let sending = WARM_SENDING + (1.0 - RECEIVING - WARM_SENDING) * coldness;
+            now += Nanos(((64.0 * RECEIVING + sent * sending) * FRAME_NANOS) as u64);
+            if now >= next_tick {
+                next_tick += Observation::PERIOD;
+                let tuning = egress.observe(now).adapt();
+                egress.tune(&tuning);
+            }
+        }
+        assert!(intake[SETTLED..].iter().all(|&intake| intake >= 1.3), "{stuck_at}: {intake:.2?}");
+        let sent: f64 = sent_by_flow.iter().sum();
+        let used = sent * FRAME_NANOS * 1e-9 / (SECONDS - SETTLED) as f64;
+        let heavy_share = sent_by_flow[..1000].iter().sum::<f64>() / sent;
+        assert!(used > 0.99 && heavy_share < 0.11, "{stuck_at}: {used} and {heavy_share}");
+    }
 }

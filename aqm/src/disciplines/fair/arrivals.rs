@@ -1,10 +1,12 @@
 //! Judges arrivals by their flows' debts.
 
+use std::hint::select_unpredictable;
+
 use simd::{Job, Width, lanes};
 
 use super::Fair;
 use super::control::{Price, Terms};
-use super::signals::Verdict;
+use super::signals::{REVIEW_PERIOD, Verdict, is_review};
 use super::sketch::{Entry, Sketch, Ticks, later, ticks};
 use crate::burst::LANES;
 use crate::link::MTU;
@@ -89,14 +91,24 @@ impl<H> Job for Pass<'_, H> {
         if light.count_ones() > MAX_LIGHT {
             light = !after(bounds.known);
         }
-        let middling = !(light | after(bounds.deep) | l4s);
-        let plain = (middling | after(bounds.near_limit)) & burst.all() & !policed;
+        let near_limit = after(bounds.near_limit);
+        let over_depth = after(bounds.deep) & !near_limit;
+        let plain = (!(light | l4s) | near_limit) & burst.all() & !policed;
         let costs = burst.wires.map(|wire| bounds.price.of(wire));
-        for lane in lanes(plain) {
+        let mut reviews = 0;
+        for lane in lanes(plain & !over_depth) {
             let entry = sketch.entry(burst.flows[lane]);
             sketch.charge(entry, later(entry.finish(), bounds.now) + costs[lane]);
         }
-        (burst.all() & !(plain | policed), policed)
+        for lane in lanes(plain & over_depth) {
+            let entry = sketch.entry(burst.flows[lane]);
+            let next_finish = entry.finish() + costs[lane];
+            let is_review = is_review(entry.finish(), next_finish);
+            reviews |= u64::from(is_review) << lane;
+            // The packet is charged later, if it enters.
+            sketch.charge(entry, select_unpredictable(is_review, 0, next_finish));
+        }
+        (burst.all() & !(plain | policed) | reviews, policed)
     }
 }
 
@@ -163,10 +175,14 @@ impl<H> Fair<H> {
             max_lead = u64::from(L4S_SLACK) * bounds.l4s_lead;
         }
         if finish > bounds.deep {
-            let verdict = match finish > bounds.near_limit && !self.is_ordered {
-                true if finish > bounds.limit => Verdict::Police,
-                true => Verdict::HoldOff,
-                false => self.signals.on_debt(flow, debt, cost, terms, queue.now),
+            let verdict = if self.is_ordered {
+                self.signals.on_debt(flow, debt, cost, cost, terms, queue.now)
+            } else if finish > bounds.limit {
+                Verdict::Police
+            } else if finish > bounds.near_limit || !is_review(finish, next_finish) {
+                Verdict::HoldOff
+            } else {
+                self.signals.on_debt(flow, debt, cost, cost.max(REVIEW_PERIOD), terms, queue.now)
             };
             verdicts.indebted |= if verdict == Verdict::Pass { 0 } else { bit };
             let takes_mark = queue.link.ecn && burst.classes[lane] & ECN_FIELD != 0;

@@ -30,6 +30,13 @@ const MIN_TARGET_FRAMES: f64 = 100.0;
 /// Small packets are at the target when there are this many. More would push each other's buffers
 /// out of the cache.
 const TARGET_PACKETS: f64 = 1024.0;
+/// A core slows as its queue leaves the cache, until it takes in no more than the link sends. The
+/// queue then stops growing, and the excess is lost in the NIC, unseen. So this many packets for
+/// each worker count as a full buffer, on a link that is fast and whose packets are small.
+const CACHED_PACKETS: f64 = 512.0;
+/// Those are links of more packets a second than this, of fewer bytes on average than this.
+const FAST_PACKET_RATE: f64 = 2e6;
+const SMALL_PACKET: f64 = 256.0;
 /// A wait of this many targets is long.
 const LONG_WAIT: f64 = 2.0;
 /// The pressure of a full buffer.
@@ -100,6 +107,8 @@ pub(super) struct Terms {
     pub(super) depth: Ticks,
     /// The debt beyond which it is policed.
     pub(super) max_debt: Ticks,
+    /// The same, but falling no faster than debt can be repaid.
+    pub(super) lasting_max_debt: Ticks,
     /// Whether the fair rate is the link's whole rate.
     pub(super) is_free: bool,
     /// The chance that a burst is dropped whole, once the fair rate can go no lower.
@@ -114,6 +123,8 @@ pub(super) struct Control {
     law: Law,
     per_limit_byte: f64,
     per_limit_packet: f64,
+    /// The share of the workers' caches that a packet takes, or zero where that does not matter.
+    per_cached_packet: f64,
     /// No flow is due less than an equal share, so the level stops a little below that. However
     /// long the queue has stood, it is then never far from its place.
     min_level: f64,
@@ -183,6 +194,7 @@ impl Control {
             law: Law::default(),
             per_limit_byte: 1.0 / link.limit_bytes as f64,
             per_limit_packet: 1.0 / link.limit_packets as f64,
+            per_cached_packet: 0.0,
             min_level: -1.0,
             reaction_time: link.reaction_time(),
             shared: Arc::default(),
@@ -210,6 +222,10 @@ impl Control {
         let is_shed = equal_share * self.link_rate < 4.0 * MIN_RATE;
         (self.law, self.min_level) =
             (*law, equal_share.log2() - if is_shed { SHED_MARGIN } else { LEVEL_MARGIN });
+        let is_cache_bound = self.follows_flows
+            && law.sent > FAST_PACKET_RATE.max(self.link_rate * law.capacity / SMALL_PACKET);
+        self.per_cached_packet =
+            if is_cache_bound { 1.0 / (CACHED_PACKETS * law.parts) } else { 0.0 };
     }
 
     /// The queue's target in bytes, and in packets.
@@ -254,7 +270,8 @@ impl Control {
     /// packets or in bytes, it is at its target when 37% full.
     #[inline]
     fn pressure<H>(&self, queue: &Queue<H>) -> f64 {
-        let ((bytes, packets), fill) = (self.target(), self.fill(queue));
+        let (bytes, packets) = self.target();
+        let fill = self.fill(queue).max(float(queue.backlog.packets) * self.per_cached_packet);
         let delay =
             (float(queue.backlog.bytes) / bytes).max(float(queue.backlog.packets) / packets);
         delay.max(MAX_PRESSURE * fill * fill * fill).min(MAX_PRESSURE)
@@ -338,9 +355,11 @@ fn terms_at(state: State, pressure: f64, target: f64, link_rate: f64) -> Terms {
     let rate = state.rate(link_rate);
     let fair_rate = rate.max(MIN_RATE);
     let ticks_per_byte = TICKS_PER_SECOND / fair_rate;
-    let limit = state.limit(rate, pressure).min(USUAL_LIMIT + state.flood_debt);
-    let [depth, max_debt] = [state.depth(rate, DEPTH_GAIN, pressure), limit]
-        .map(|seconds| (seconds * TICKS_PER_SECOND) as Ticks);
+    let lasting_limit = USUAL_LIMIT + state.flood_debt;
+    let limit = state.limit(rate, pressure).min(lasting_limit);
+    let [depth, max_debt, lasting_max_debt] =
+        [state.depth(rate, DEPTH_GAIN, pressure), limit, lasting_limit]
+            .map(|seconds| (seconds * TICKS_PER_SECOND) as Ticks);
     Terms {
         pressure,
         target,
@@ -348,6 +367,7 @@ fn terms_at(state: State, pressure: f64, target: f64, link_rate: f64) -> Terms {
         price: Price((ticks_per_byte * f64::from(1 << Price::FRACTION_BITS)) as i64 as u64),
         depth: depth.min(max_debt),
         max_debt,
+        lasting_max_debt,
         is_free: rate >= link_rate.max(MIN_RATE),
         shedding: if pressure > 1.0 { 1.0 - rate * (1.0 / MIN_RATE) } else { 0.0 },
     }

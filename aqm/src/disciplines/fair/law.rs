@@ -18,11 +18,13 @@ pub(crate) struct Law {
     pub(super) capacity: f64,
     /// Packets a second.
     pub(super) sent: f64,
+    /// The workers that the port is split over.
+    pub(super) parts: f64,
 }
 
 impl Default for Law {
     fn default() -> Self {
-        Self { flows: 0.0, has_emptied: false, capacity: 1.0, sent: 0.0 }
+        Self { flows: 0.0, has_emptied: false, capacity: 1.0, sent: 0.0, parts: 1.0 }
     }
 }
 
@@ -38,6 +40,7 @@ impl ControlLaw for Law {
 
     fn merge(self, other: Self) -> Self {
         let has_emptied = self.has_emptied || other.has_emptied;
-        Self { flows: self.flows + other.flows, has_emptied, ..self }
+        let (flows, parts) = (self.flows + other.flows, self.parts + other.parts);
+        Self { flows, parts, has_emptied, ..self }
     }
 }

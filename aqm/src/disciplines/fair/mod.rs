@@ -240,6 +240,7 @@ impl<H> Discipline<H> for Fair<H> {
         Law {
             flows: self.sketch.active_flows(now, self.control.terms().price.of(4 * MTU as u16)),
             has_emptied,
+            parts: 1.0,
             ..self.law
         }
     }

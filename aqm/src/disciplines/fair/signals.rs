@@ -22,6 +22,8 @@ const RATE_PER_RECORD: u64 = 300_000;
 const QUIET: u32 = 20;
 /// It must repay one unit of debt in this many of time.
 const REPAYMENT: u32 = 16;
+/// A flow has heeded a signal while its debt has grown by less than this since.
+const STEADY: u32 = 100;
 /// Trust grows by one a unit of time, and this much of it adds a whole depth.
 const TRUST_SHIFT: u32 = 14;
 /// A record keeps it in steps of this much, which leaves room for eight depths.
@@ -33,6 +35,12 @@ const MAX_HOLD_OFF: f32 = 160.0;
 const MIN_HOLD_OFF: f32 = 10.0;
 /// A long wait must last this long before it is signalled.
 const INTERVAL: f32 = 100.0;
+/// A lone flow whose wait takes longer than this to fall after a signal is on a long path.
+const LATE_ANSWER: i16 = 110;
+/// A flow that has had a signal may hold this many times a long wait.
+const BACKLOG: u64 = 2;
+/// The same for a lone flow on a long path, which would otherwise leave the link idle after each cut.
+const LONG_PATH_BACKLOG: u64 = 3;
 /// A slow start is signalled at once, when its wait is this many times a long one.
 const SLOW_START_WAIT: u64 = 2;
 /// The same for a flow that is alone. On a long path its bursts queue while the link is still partly
@@ -40,6 +48,16 @@ const SLOW_START_WAIT: u64 = 2;
 const LONE_SLOW_START_WAIT: u64 = 3;
 /// The same for a flow that has had a signal. A sudden wait is then more likely a stall's doing.
 const SIGNALLED_WAIT: u64 = 5;
+
+/// On a fast link a flow's record is read once for each 8.4 ms that the flow is charged, which is
+/// less than any hold-off. A read for every packet would slow a core to the link's rate.
+pub(super) const REVIEW_PERIOD: Ticks = 1 << 20;
+
+/// Whether a packet that moves its flow from `finish` to `next_finish` is one that reads the record.
+#[inline(always)]
+pub(super) fn is_review(finish: Ticks, next_finish: Ticks) -> bool {
+    (finish ^ next_finish) >= REVIEW_PERIOD
+}
 
 /// A packet that leaves after a `long` wait.
 #[derive(Clone, Copy)]
@@ -64,6 +82,19 @@ pub(super) enum Verdict {
     Police,
 }
 
+/// What came of a flow's last signal.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum LastSignal {
+    /// The flow's wait soon fell, or there has been no signal.
+    #[default]
+    Answered,
+    /// Its wait took so long to fall that its path must be long.
+    AnsweredLate,
+    Unanswered,
+    /// The flow was over the limit.
+    Policed,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Record {
     tag: u16,
@@ -76,8 +107,7 @@ struct Record {
     waiting_since: u16,
     /// The signals for its waiting since then.
     count: u8,
-    /// Whether its last signal was for passing the limit.
-    is_policed: bool,
+    last_signal: LastSignal,
     /// When a packet of the flow last arrived over the depth.
     seen_at: u16,
 }
@@ -118,13 +148,15 @@ impl Signals {
         )
     }
 
-    /// Judges an arrival whose flow has more `debt` than the depth.
+    /// Judges an arrival whose flow has more `debt` than the depth. A flow at the fair rate is judged
+    /// once in each `period`.
     #[inline]
     pub(super) fn on_debt(
         &mut self,
         flow: u32,
         debt: Ticks,
         cost: Ticks,
+        period: Ticks,
         terms: &Terms,
         now: Nanos,
     ) -> Verdict {
@@ -132,18 +164,23 @@ impl Signals {
         let mut record = own.unwrap_or(new);
         // A flow that sends slowly has the debt of others, with which it shares both its cells.
         let gap = u32::from(new.time.wrapping_sub(mem::replace(&mut record.seen_at, new.time)));
-        let is_slow = gap > 1 + 2 * (cost >> TICKS_SHIFT);
+        let is_slow = gap > 1 + 2 * (period >> TICKS_SHIFT);
         *slot = record;
         let age = u32::from(new.time.wrapping_sub(record.time));
         let trust =
             (TRUST_STEP * u32::from(record.trust) + age).min(TRUST_STEP * u32::from(u16::MAX));
         let earned =
             ((u64::from(terms.depth) * u64::from(trust)) >> TRUST_SHIFT).min(MAX_DEBT.into());
+        // A passing queue must not bring the limit down on a flow that has heeded its last signal.
+        let is_policed = record.last_signal == LastSignal::Policed;
+        let is_steady = record.debt > 0 && debt >> TICKS_SHIFT < u32::from(record.debt) + STEADY;
+        let max_debt =
+            if is_steady && !is_policed { terms.lasting_max_debt } else { terms.max_debt };
         let [depth, limit] =
-            [terms.depth, terms.max_debt].map(|base| (base + earned as Ticks).min(MAX_DEBT));
+            [terms.depth, max_debt].map(|base| (base + earned as Ticks).min(MAX_DEBT));
         // With this packet's cost, or each pass could leave a higher debt to be measured from.
         let is_repaying = ((debt + cost) >> TICKS_SHIFT) + age / REPAYMENT < record.debt.into();
-        let is_quiet = !record.is_policed || age > QUIET;
+        let is_quiet = !is_policed || age > QUIET;
         if debt <= depth || (is_repaying && is_quiet) || (is_slow && debt <= limit) {
             return Verdict::Pass;
         }
@@ -155,9 +192,13 @@ impl Signals {
         }
         let trust = trust.saturating_sub((cost / ((1 << TICKS_SHIFT) / SIGNAL_COST)).max(1));
         let trust = (trust / TRUST_STEP) as u16;
-        let (is_policed, debt) = (debt > limit, (debt >> TICKS_SHIFT) as u16);
-        *slot = Record { time: new.time, debt, trust, is_policed, ..record };
-        if is_policed { Verdict::Police } else { Verdict::Signal }
+        let (verdict, last_signal) = match debt > limit {
+            true => (Verdict::Police, LastSignal::Policed),
+            false => (Verdict::Signal, LastSignal::Unanswered),
+        };
+        let debt = (debt >> TICKS_SHIFT) as u16;
+        *slot = Record { time: new.time, debt, trust, last_signal, ..record };
+        verdict
     }
 
     /// Whether to signal with a packet that has waited long behind its own flow. Signals come ever
@@ -174,6 +215,14 @@ impl Signals {
         let wait = (waited.0 >> NANOS_SHIFT) as f32;
         if since(record.waited_at) > 2.0 + wait / 2.0 {
             (record.waiting_since, record.count) = (time, 0);
+            if record.last_signal == LastSignal::Unanswered {
+                let answer = record.waited_at.wrapping_sub(record.time);
+                // A signal for debt can come after the last long wait.
+                record.last_signal = match answer.cast_signed() > LATE_ANSWER {
+                    true => LastSignal::AnsweredLate,
+                    false => LastSignal::Answered,
+                };
+            }
         }
         record.waited_at = time;
         // A slow start doubles its backlog in each round trip, and cannot be given the interval.
@@ -185,13 +234,23 @@ impl Signals {
         let is_slow_start = is_past_first_window && waited.0 > patience * long.0;
         let persists = is_slow_start || since(record.waiting_since) >= INTERVAL;
         // Once a flow has had a signal its debt governs it, and a long path may send in bursts.
-        let is_deep = own > long + long || record.count > 0;
+        let is_long_path = is_alone && record.last_signal == LastSignal::AnsweredLate;
+        let backlog = if is_long_path { LONG_PATH_BACKLOG } else { BACKLOG };
+        let is_deep = own.0 > backlog * long.0 || record.count > 0;
         // A sender hears of a loss a round trip later, and this wait is part of that.
         let spacing = wait + MAX_HOLD_OFF / f32::from(record.count.max(1)).sqrt();
-        let is_due = persists && (record.debt == 0 || is_deep && since(record.time) >= spacing);
+        // A lone flow whose queue has shrunk since this packet came is answering the last signal.
+        let is_draining = is_alone && own.0 < waited.0 - waited.0 / 8;
+        let is_due = match record.debt {
+            0 => is_slow_start || persists && (is_deep || !is_alone),
+            _ => persists && is_deep && !is_draining && since(record.time) >= spacing,
+        };
         if is_due {
             let count = record.count.saturating_add(1);
             record = Record { time, count, debt: record.debt.max(1), ..record };
+            if record.last_signal != LastSignal::Policed {
+                record.last_signal = LastSignal::Unanswered;
+            }
         }
         *slot = record;
         is_due

@@ -20,8 +20,9 @@ pub(super) const MAX_DEBT: Ticks = 1 << 30;
 const QUEUED: Ticks = 1;
 /// One for each value of half a flow's hash.
 const CELLS: usize = 1 << 16;
-/// A flow that has been silent for no longer than this still has its share of the link.
-const ACTIVE: Nanos = Nanos::from_millis(400);
+/// A flow that has been silent for no longer than this still has its share of the link. Any longer,
+/// and web transfers that have ended would let the fair rate fall far below the others' shares.
+const ACTIVE: Nanos = Nanos::from_millis(100);
 /// The cells that [`Sketch::horizon`] looks at.
 const SAMPLE: usize = 256;
 
@@ -56,10 +57,11 @@ fn holds_queued(cell: Ticks, oldest: Ticks) -> bool {
     (cell & QUEUED != 0) & (cell >= oldest)
 }
 
-/// `max`, which the compiler may not turn into a branch.
+/// `max`, but for the lowest bit, which is not time. The compiler turns an exact `max` into a branch
+/// whatever the hint, and which of two cells is ahead cannot be predicted.
 #[inline(always)]
 pub(super) fn later(a: Ticks, b: Ticks) -> Ticks {
-    select_unpredictable(a < b, b, a)
+    select_unpredictable(a | QUEUED < b, b, a)
 }
 
 pub(super) fn ticks(span: Nanos) -> Ticks {

@@ -55,10 +55,11 @@ fn link() -> Link {
 fn verdict(signals: &mut Signals, flow: u32, at: u64, debt: u64, cost: u64) -> Verdict {
     let [debt, cost, depth, max_debt] =
         [debt, cost, 500, 1250].map(|span| ticks(Nanos::from_millis(span)));
-    let terms = Terms { depth, max_debt, ..Control::new(&Default::default(), &link()).terms() };
-    let first = signals.on_debt(flow, debt, cost, &terms, Nanos::from_millis(at));
+    let usual = Control::new(&Default::default(), &link()).terms();
+    let terms = Terms { depth, max_debt, lasting_max_debt: 2 * max_debt, ..usual };
+    let first = signals.on_debt(flow, debt, cost, cost, &terms, Nanos::from_millis(at));
     if first == Verdict::Pass {
-        signals.on_debt(flow, debt, cost, &terms, Nanos::from_millis(at))
+        signals.on_debt(flow, debt, cost, cost, &terms, Nanos::from_millis(at))
     } else {
         first
     }
@@ -88,6 +89,19 @@ fn signals_are_spaced_and_only_a_flow_that_ignores_them_is_policed() {
         Verdict::Signal,
         "the record is another's"
     );
+}
+
+#[test]
+fn near_the_limit_a_flow_that_heeds_a_signal_is_spared_and_a_policed_one_is_not() {
+    let after = |first_debt, later: u64, debt| {
+        let mut signals = Signals::new(&link());
+        let first = verdict(&mut signals, FLOW, 1000, first_debt, 1);
+        [first, verdict(&mut signals, FLOW, 1000 + later, debt, 1)]
+    };
+    assert_eq!(after(1240, 15, 1230), [Verdict::Signal, Verdict::Pass]);
+    assert_eq!(after(1240, 15, 1300), [Verdict::Signal, Verdict::HoldOff]);
+    assert_eq!(after(1240, 15, 1400), [Verdict::Signal, Verdict::Police]);
+    assert_eq!(after(1300, 15, 1290), [Verdict::Police, Verdict::Police]);
 }
 
 #[test]
