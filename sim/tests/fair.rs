@@ -40,6 +40,16 @@ fn a_thousand_flows_share_evenly_with_floods_marked_or_not() {
 }
 
 #[test]
+fn may_shares_a_thousand_flows_once_its_history_has_turned_over() {
+    let smaller = "egress.rate=1Gbit flow.0.count=500 flow.1.count=500 flow.flood.rate=100Mbit";
+    let changes = format!("{smaller} flow.light.count=20 warm_up=25s duration=40s");
+    let outcome = run("fair/ten-thousand", "may", &changes);
+    let link = &outcome.links[0];
+    let (jain, used, delay) = (outcome.jain, link.utilisation, link.delay.delay_mean_ms);
+    assert!(jain >= 0.86 && used >= 0.98 && delay <= 10.0, "{jain}, {used}, {delay} ms");
+}
+
+#[test]
 fn long_round_trips_get_their_share() {
     assert_fair_full_and_short(&run("fair/one-link", "fair", "duration=160s"), 0.97);
     assert!(run("fair/three-links", "fair", "duration=400s").jain > 0.98);
@@ -85,6 +95,44 @@ fn one_flow_fills_the_link_and_so_does_a_crowd() {
         let link = &run("fair/range", "fair", &changes).links[0];
         let (used, delay) = (link.utilisation, link.delay.delay_mean_ms);
         assert!(used >= 0.9 && delay < most_delay, "{changes}: {used}, {delay} ms");
+    }
+}
+
+#[test]
+fn one_flow_on_a_long_path_fills_the_link_wherever_its_slow_start_ends() {
+    for rtt in ["80ms", "100ms"] {
+        for mbit in [10, 30, 40, 50, 100] {
+            let changes = format!("egress.rate={mbit}Mbit flow.0.rtt={rtt}");
+            let link = &run("lab/alone", "fair", &changes).links[0];
+            let (used, delay) = (link.utilisation, link.delay.delay_mean_ms);
+            assert!(used >= 0.97 && delay < 15.0, "{changes}: {used}, {delay} ms");
+        }
+    }
+}
+
+#[test]
+fn homes_with_up_to_three_downloads_lose_at_most_twice_as_much_as_with_a_queue_each() {
+    for (home, seeds) in [
+        (
+            "egress.rate=10Mbit flow.call.rate=8Mbit flow.video.transfer=800kB flow.web.arrivals=1.6",
+            3,
+        ),
+        ("egress.rate=50Mbit", 3),
+        ("egress.rate=200Mbit flow.video.transfer=16MB flow.web.arrivals=16", 2),
+        ("egress.rate=500Mbit flow.video.transfer=40MB flow.web.arrivals=32", 1),
+    ] {
+        for downloads in 0..=3 {
+            let (scenario, changes) = match downloads {
+                0 => ("fair/household", format!("{home} duration=40s")),
+                _ => ("fair/downloads", format!("{home} duration=40s flow.bulk.count={downloads}")),
+            };
+            let loss = |discipline| {
+                let of_seed = |seed| run(scenario, discipline, &format!("{changes} seed={seed}"));
+                (1..=seeds).map(|seed| of_seed(seed).links[0].loss).sum::<f64>() / f64::from(seeds)
+            };
+            let fair = loss("fair");
+            assert!(fair <= 0.005 || fair <= 2.0 * loss("fq-codel"), "{changes}: {fair}");
+        }
     }
 }
 
