@@ -292,3 +292,115 @@ fn nanos(time: Nanos) -> f32 {
 fn packets_in(span_ns: f32, packet: Departure) -> u16 {
     ((f32::from(packet.behind) + 1.0) * span_ns / nanos(packet.waited) + 1.0) as u16
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// 12 Mbit/s, at which a packet takes a millisecond.
+    const PRICE: f32 = 1e6 / 1500.0;
+
+    #[derive(Default)]
+    struct Flow {
+        policy: FlowPolicy,
+        state: FlowState,
+        now_ms: u64,
+    }
+
+    impl Flow {
+        /// Sends a packet each millisecond, and returns how long after the start each signal came.
+        fn wait(&mut self, wait_ms: u16, for_ms: u64) -> Vec<u64> {
+            let (waited, is_last) = (Nanos::from_millis(wait_ms.into()), wait_ms == 0);
+            let packet = Departure { waited, bytes: 1500, behind: wait_ms, is_last };
+            let is_signal = |_: &u64| {
+                self.now_ms += 1;
+                let now = Nanos::from_millis(self.now_ms);
+                self.policy.on_departure(&mut self.state, packet, PRICE, now)
+            };
+            (0..for_ms).filter(is_signal).collect()
+        }
+
+        /// Goes over its target until it is signalled, and drains a round trip later.
+        fn saw(&mut self, rtt_ms: u64) -> u16 {
+            let wait_ms = 8 + u16::from(self.state.extra_target);
+            while self.wait(wait_ms, 1).is_empty() {}
+            assert_eq!(self.wait(wait_ms, rtt_ms + u64::from(wait_ms)), []);
+            self.wait(0, 1000);
+            self.state.extra_target.into()
+        }
+    }
+
+    #[test]
+    fn only_a_wait_that_stays_over_the_target_is_signalled() {
+        let mut flow = Flow::default();
+        assert_eq!(flow.wait(4, 5000), []);
+        for _ in 0..10 {
+            assert_eq!([flow.wait(20, 90), flow.wait(2, 10)], [[], []]);
+        }
+        assert!(matches!(flow.wait(6, 200)[..], [98..=101]));
+    }
+
+    #[test]
+    fn the_operators_target_counts() {
+        let policy = FlowPolicy::new(Some(Nanos::from_millis(30)), None).unwrap();
+        let mut flow = Flow { policy, ..Flow::default() };
+        assert_eq!([flow.wait(29, 1000).len(), flow.wait(31, 200).len()], [0, 1]);
+    }
+
+    #[test]
+    fn a_slow_start_is_signalled_at_once() {
+        assert_eq!(Flow::default().wait(50, 200), [0]);
+    }
+
+    #[test]
+    fn the_dip_that_a_drop_makes_is_no_answer() {
+        let mut flow = Flow::default();
+        assert_eq!(flow.wait(6, 110).len(), 1);
+        assert_eq!([flow.wait(4, 5), flow.wait(6, 130)], [[], []]);
+    }
+
+    #[test]
+    fn a_flow_that_ignores_signals_is_policed_until_it_stays_under_the_target() {
+        let mut flow = Flow::default();
+        let signals = flow.wait(20, 2000);
+        let gaps: Vec<_> = signals.windows(2).map(|pair| pair[1] - pair[0]).collect();
+        assert!(signals.len() == MAX_SIGNALS.into() && gaps.is_sorted_by(|a, b| a > b));
+        assert!(flow.state.is_policed() && flow.state.is_full(8) && !flow.state.is_full(7));
+        flow.wait(2, 400);
+        assert!(flow.state.is_policed());
+        flow.wait(2, 200);
+        assert!(!flow.state.is_policed() && !flow.state.is_full(1000));
+    }
+
+    #[test]
+    fn only_a_long_path_gets_a_longer_target_and_loses_it_once_that_is_needless() {
+        let settled = |policy, rtt_ms| {
+            let mut flow = Flow { policy, ..Flow::default() };
+            [(); 5].map(|_| flow.saw(rtt_ms))[4]
+        };
+        let targets = [10, 30, 100, 140].map(|rtt_ms| settled(FlowPolicy::default(), rtt_ms));
+        assert!(matches!(targets, [0, 0, 12..=18, 22..=28]), "{targets:?}");
+        let capped = FlowPolicy::new(None, Some(Nanos::from_millis(10))).unwrap();
+        assert_eq!(settled(capped, 140), 4);
+
+        let mut flow = Flow::default();
+        assert!(flow.saw(100) > 10);
+        for _ in 0..5 {
+            while flow.wait(30, 1).is_empty() {}
+            flow.wait(1, 1000);
+        }
+        assert_eq!(flow.state.extra_target, 0);
+    }
+
+    #[test]
+    fn a_bad_target_is_refused_by_its_key() {
+        let key = |target: Option<u64>, max: Option<u64>| {
+            let policy =
+                FlowPolicy::new(target.map(Nanos::from_millis), max.map(Nanos::from_millis));
+            policy.err().map(|invalid| invalid.key.to_string())
+        };
+        assert_eq!([key(None, Some(2)), key(Some(100), None)], [None, None]);
+        assert_eq!(key(Some(0), None).unwrap(), "target");
+        assert_eq!(key(Some(20), Some(10)).unwrap(), "max_target");
+    }
+}
