@@ -1,37 +1,20 @@
-//! What becomes of a subscriber's packet as it arrives: it passes, waits or is dropped.
+//! A burst of subscribers' packets as it arrives: each passes, waits or is dropped.
 
 use std::mem;
 
 use simd::lanes;
 
-use super::backlog::HostPlace;
-use super::circuit::BURST_TOLERANCE_NS;
-use super::clock::cost_ns;
-use super::flows::{FlowId, NO_RECORD, Record};
+use super::admission::{Candidate, Fate, reason_when_full};
+use super::flows::{FlowId, NO_RECORD};
 use super::heap::NONE;
-use super::leases::{Charge, Leases};
-use super::packets::{Note, Signal};
-use super::shaper::Part;
-use super::site::LIGHT_BYTES;
-use super::{CircuitId, Direction, Held, Outlet, SiteId, Tree, TreeShaper, Usage};
+use super::leases::Charge;
+use super::packets::Signal;
+use super::passing::try_pass;
+use super::{CircuitId, Direction, Held, Outlet, Tree, TreeShaper, Usage};
 use crate::burst::LANES;
-use crate::diffserv::{BEST_EFFORT, CLASSES};
-use crate::link::FULL_FRAME;
+use crate::diffserv::CLASSES;
 use crate::packet::{L4S, tick};
 use crate::{Burst, DropReason, Ecn, Link, Nanos, Packet};
-
-/// The first packets of new flows may hold this much of a circuit's time, and this many frames.
-const NEW_FLOWS_BACKLOG_NS: f32 = 25e6;
-const NEW_FLOWS_FRAMES: u64 = 16;
-/// Past this backlog a circuit takes packets only of hosts that hold little, and past twice this
-/// none. It may always hold [`MIN_BACKLOG_PACKETS`].
-const MAX_BACKLOG_NS: f32 = 1e9;
-const MIN_BACKLOG_PACKETS: u32 = 16;
-/// Once half the buffers are in use, the longest that a packet may wait halves this many times as
-/// the rest fill. So slow circuits, which hold on longest, go without first.
-const SQUEEZE_HALVINGS: f32 = 8.0;
-/// A flow keeps this much of the service that it has missed, as when its worker is late.
-const MAX_LAG_NS: f32 = 10e6;
 
 /// Where the packets of a burst belong, for [`TreeShaper::enqueue`].
 #[derive(Clone, Copy)]
@@ -83,72 +66,6 @@ impl<'a> Arrivals<'a> {
         let hash = burst.flows[lane] ^ ((class + 1) % CLASSES) as u32;
         (class, FlowId::new(self.circuit(lane), hash))
     }
-}
-
-/// A packet that could not simply pass.
-struct Candidate {
-    circuit: CircuitId,
-    class: usize,
-    flow: FlowId,
-    /// Its flow's record, or [`NO_RECORD`].
-    record: u32,
-    charge: Charge,
-    now: u64,
-}
-
-enum Fate {
-    Passes,
-    /// With this start tag. Its flow then has this finish tag.
-    Waits {
-        tag: u64,
-        finish: u64,
-    },
-    Dropped(DropReason),
-}
-
-/// Charges a packet, if its circuit has no backlog and there is room all the way up.
-#[inline(always)]
-fn try_pass(leases: &mut Leases, tree: &Tree, id: CircuitId, charge: Charge, now: u64) -> bool {
-    let circuit = tree.circuit(id);
-    if !circuit.is_idle() || circuit.clock.get() > now + BURST_TOLERANCE_NS {
-        return false;
-    }
-    let site = tree.site_of(id);
-    let passes = if leases.is_congested(site) {
-        try_pass_congested(leases, tree, (id, site), charge, now)
-    } else {
-        leases.try_charge(tree, site, charge, now)
-    };
-    if passes {
-        charge_circuit(tree, id, charge.bytes, now);
-    }
-    passes
-}
-
-#[inline(never)]
-fn try_pass_congested(
-    leases: &mut Leases,
-    tree: &Tree,
-    (id, site): (CircuitId, SiteId),
-    charge: Charge,
-    now: u64,
-) -> bool {
-    let child = tree.circuit_at(id, site);
-    if !child.schedule.is_congested(now) {
-        return leases.try_charge(tree, site, charge, now);
-    }
-    let passes = child.may_pass(0, 0, now) && leases.try_charge(tree, site, charge, now);
-    if passes {
-        child.charge(child.band(now), charge.bytes, tree.is_contended());
-    }
-    passes
-}
-
-#[inline(always)]
-fn charge_circuit(tree: &Tree, id: CircuitId, bytes: u32, now: u64) {
-    let circuit = tree.circuit(id);
-    circuit.clock.charge(cost_ns(bytes, circuit.prices.at_max.get()), now, tree.is_contended());
-    circuit.count_sent(1, bytes, tree.is_contended());
 }
 
 /// Drops at one circuit that its counter lacks so far, so that a flood writes once a burst.
@@ -310,209 +227,6 @@ impl<H> TreeShaper<H> {
         }
         full
     }
-
-    #[inline(always)]
-    fn judge(&mut self, packet: &Candidate, mut host: impl FnMut() -> u32) -> Fate {
-        let &Candidate { circuit: id, charge, now, .. } = packet;
-        let (tree, circuit) = (&*self.tree, self.tree.circuit(id));
-        if circuit.is_closed() {
-            return Fate::Dropped(DropReason::Policed);
-        }
-        if circuit.is_idle() && try_pass(&mut self.leases, tree, id, charge, now) {
-            return Fate::Passes;
-        }
-        // The unused first part stands for an empty one.
-        let part_index = self.parts.of_circuit[id.index()] as usize;
-        let part = self.parts.all[part_index];
-        let (backlog, queue) =
-            (&tree.backlogs[id.shared_index()], tree.fair_queue(id, packet.class));
-        let (time, bytes) = (queue.virtual_time.get(), u64::from(charge.bytes));
-        let price = self.price_now(id, now);
-
-        // A host's flows share its rate, so each of their bytes counts once for each of them.
-        let (start, waiting, host_flows) = match self.records.get(packet.record) {
-            Some(record) if record.state.is_full(record.packets) => {
-                return Fate::Dropped(reason_when_full(record));
-            }
-            Some(record) if record.packets > 0 => {
-                let flows = match record.host {
-                    HostPlace::UNCOUNTED => backlog.flows_of(host()) + 1,
-                    place => backlog.flows_at(place),
-                };
-                let lag = (MAX_LAG_NS / price) as i64 as u64 + FULL_FRAME * u64::from(flows);
-                (record.finish.max(time.saturating_sub(lag)), record.packets, flows)
-            }
-            Some(record) => (record.finish.max(time), 0, backlog.flows_of(host()) + 1),
-            None => {
-                let lead = queue.new_flows_finish.get().saturating_sub(time);
-                let most =
-                    ((NEW_FLOWS_BACKLOG_NS / price) as u64).max(NEW_FLOWS_FRAMES * FULL_FRAME);
-                let crowding_host = &mut self.parts.all[part_index].crowding_host;
-                // One host's flood of new flows leaves room for the other hosts'.
-                if lead > most
-                    && (lead > 2 * most
-                        || mem::replace(crowding_host, host() as u16) == host() as u16)
-                    || part.new_flow_packets == u16::MAX
-                {
-                    // So that a real flow loses only this packet.
-                    let record = self.records.claim(packet.flow);
-                    self.records.get(record).into_iter().for_each(|it| it.finish = time + lead);
-                    return Fate::Dropped(DropReason::Policed);
-                }
-                (time + lead, 0, backlog.flows_of(host()) + 1)
-            }
-        };
-        let (lead, step) = (start.saturating_sub(time), bytes * u64::from(host_flows));
-        let is_new = packet.record == NO_RECORD;
-        // A flow without a record may have a packet among the new flows', which it must not pass.
-        let is_alone = waiting == 0 && (!is_new || part.new_flow_packets == 0);
-        if is_alone
-            && bytes <= LIGHT_BYTES.into()
-            && lead < FULL_FRAME * u64::from(host_flows)
-            && self.try_overdraft(packet)
-        {
-            let record = if is_new { self.records.claim(packet.flow) } else { packet.record };
-            self.records.get(record).into_iter().for_each(|it| it.finish = start + step);
-            if is_new {
-                self.add_new_flow(packet, start, step);
-            }
-            return Fate::Passes;
-        }
-
-        let is_sparse = is_alone && lead == 0;
-        let host_packets = u32::from(waiting).max(1) * host_flows;
-        if self.policy.refuses(lead as f32 * price, host_packets)
-            || !self.has_buffer(packet, &part, (lead, price), (host_packets, is_sparse))
-        {
-            return Fate::Dropped(DropReason::Overflow);
-        }
-        let start = if is_new { self.add_new_flow(packet, start, step) } else { start };
-        Fate::Waits { tag: start.saturating_sub(is_sparse.into()), finish: start + step }
-    }
-
-    /// Charges a light packet, if that puts its circuit and its sites no more than a frame ahead.
-    fn try_overdraft(&mut self, &Candidate { circuit: id, charge, now, .. }: &Candidate) -> bool {
-        const OVERDRAFT: u32 = FULL_FRAME as u32;
-        let (tree, circuit, site) = (&*self.tree, self.tree.circuit(id), self.tree.site_of(id));
-        let child = Some(tree.circuit_at(id, site)).filter(|it| it.schedule.is_congested(now));
-        let tolerance = BURST_TOLERANCE_NS + cost_ns(OVERDRAFT, circuit.prices.at_max.get());
-        let passes = circuit.clock.get() <= now + tolerance
-            && child.is_none_or(|child| child.may_pass(0, OVERDRAFT, now))
-            && self.leases.room(tree, site, charge.bytes, OVERDRAFT, now).is_some();
-        if passes {
-            child.inspect(|child| child.charge(child.band(now), charge.bytes, tree.is_contended()));
-            self.leases.charge(tree, site, charge, now);
-            charge_circuit(tree, id, charge.bytes, now);
-        }
-        passes
-    }
-
-    /// Counts a flow's first packet among the new flows', and returns where it starts there.
-    fn add_new_flow(&self, packet: &Candidate, earliest: u64, step: u64) -> u64 {
-        let tree = &*self.tree;
-        let finish = &tree.fair_queue(packet.circuit, packet.class).new_flows_finish;
-        // A crowd of hosts has a crowd of first packets, so they weigh more beside one.
-        let weight = 1 + tree.backlogs[packet.circuit.shared_index()].busy_hosts() / 4;
-        loop {
-            let before = finish.get();
-            let start = before.max(earliest);
-            if finish.replace(before, start + 1 + step / u64::from(weight), tree.is_contended()) {
-                return start;
-            }
-        }
-    }
-
-    /// Whether the circuit may hold one more packet, which is `lead` bytes from leaving at `price`
-    /// nanoseconds each. Its host holds about `host_packets`. If so, this reserves what it needs.
-    #[inline(always)]
-    fn has_buffer(
-        &mut self,
-        packet: &Candidate,
-        part: &Part,
-        (lead, price): (u64, f32),
-        (host_packets, is_sparse): (u32, bool),
-    ) -> bool {
-        let (tree, circuit) = (&*self.tree, self.tree.circuit(packet.circuit));
-        let parts = circuit.active_parts().count(BEST_EFFORT).max(1);
-        let (circuit_packets, circuit_bytes) =
-            (part.packets * u32::from(parts), part.bytes as f32 * f32::from(parts));
-        let longest = if 4 * host_packets < circuit_packets { 2.0 } else { 1.0 } * MAX_BACKLOG_NS;
-        if part.packets >= MIN_BACKLOG_PACKETS && circuit_bytes * price > longest {
-            return false;
-        }
-        let (free, total) = self.packets.free_and_total(tree);
-        if 2 * free < total {
-            let halvings = SQUEEZE_HALVINGS * (1.0 - 2.0 * free as f32 / total as f32);
-            let wait = circuit.clock.get().saturating_sub(packet.now) as f32
-                + (lead as f32 + packet.charge.bytes as f32) * price;
-            // A site that has only just filled has no measure of its children's rates yet.
-            let site = tree.site_of(packet.circuit);
-            let round_bytes = self.scheduler.waiting_at(site) as f32 * packet.charge.bytes as f32;
-            let round = round_bytes * tree.site(site).prices.at_max.get();
-            if wait.max(round) > MAX_BACKLOG_NS / halvings.exp2() {
-                return false;
-            }
-        }
-        // No circuit may hold more buffers than are left for all the others.
-        (is_sparse || free > circuit_packets as usize)
-            && self.packets.reserve(tree)
-            && self.open_part(packet)
-    }
-
-    #[inline(always)]
-    fn open_part(&mut self, &Candidate { circuit: id, now, .. }: &Candidate) -> bool {
-        self.parts.of_circuit[id.index()] != NONE
-            || self.parts.open(id).is_some_and(|part| {
-                let due = self.tree.circuit(id).clock.get().saturating_sub(BURST_TOLERANCE_NS);
-                self.scheduler.sleep(part, due, now);
-                true
-            })
-    }
-
-    /// Counts a flow under its host from its second packet on, so that a flood of new flows has no count.
-    #[inline(always)]
-    fn count_host(&mut self, packet: &Candidate, host: impl FnOnce() -> u32) {
-        if let Some(record) = self.records.get(packet.record)
-            && record.host == HostPlace::UNCOUNTED
-        {
-            let backlog = &self.tree.backlogs[packet.circuit.shared_index()];
-            record.host = backlog.count_in(host(), self.tree.is_contended());
-        }
-    }
-
-    #[inline(always)]
-    fn store(
-        &mut self,
-        packet: &Candidate,
-        (tag, finish): (u64, u64),
-        held: Held<H>,
-        signal: Signal,
-    ) {
-        let Candidate { circuit: id, class, charge, .. } = *packet;
-        let part = &mut self.parts.all[self.parts.of_circuit[id.index()] as usize];
-        if part.heaps[class] == NONE {
-            self.tree.circuit(id).set_active(class, true, self.tree.is_contended());
-        }
-        let is_of_new_flow = packet.record == NO_RECORD;
-        (part.packets, part.bytes) = (part.packets + 1, part.bytes.wrapping_add(charge.bytes));
-        part.new_flow_packets += u16::from(is_of_new_flow);
-        self.scheduler.note_frame(charge.bytes);
-
-        let index = if is_of_new_flow { self.records.claim(packet.flow) } else { packet.record };
-        let note =
-            Note { record: index, port_bytes: charge.port_bytes as u16, is_of_new_flow, signal };
-        let record = self.records.get(index);
-        let previous = record.as_ref().map_or(NONE, |record| record.last);
-        let slot = self.packets.push((&mut part.heaps[class], previous), tag, held, note);
-        if let Some(record) = record {
-            (record.finish, record.last, record.packets) = (finish, slot, record.packets + 1);
-        }
-    }
-}
-
-#[inline(always)]
-fn reason_when_full(record: &Record) -> DropReason {
-    if record.state.is_policed() { DropReason::Policed } else { DropReason::Overflow }
 }
 
 #[inline(always)]

@@ -86,8 +86,7 @@ impl Records {
         let set = self.set_of(flow);
         let ways = self.sets[set].0.iter_mut().enumerate();
         let idle = ways.filter(|(_, record)| record.packets == 0);
-        let worth =
-            |record: &Record| (record.key != 0, record.state.worth());
+        let worth = |record: &Record| (record.key != 0, record.state.worth());
         idle.min_by_key(|(_, record)| worth(record)).map_or(NO_RECORD, |(way, record)| {
             *record = Record { key: flow.0, ..Record::default() };
             (2 * set + way) as u32

@@ -3,6 +3,7 @@
 //! The [`Tree`] is all that workers share. Each worker has a [`TreeShaper`], in which its own
 //! packets wait. Nothing is booked ahead: clocks and tags are charged as packets leave.
 
+mod admission;
 mod arrivals;
 mod atomics;
 mod backlog;
@@ -13,6 +14,7 @@ mod flows;
 mod heap;
 mod leases;
 mod packets;
+mod passing;
 mod policy;
 mod port;
 mod schedule;
@@ -21,6 +23,7 @@ mod shaper;
 mod site;
 #[cfg(test)]
 mod tests;
+mod turns;
 mod wheel;
 
 use std::io;
