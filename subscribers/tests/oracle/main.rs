@@ -1,0 +1,5 @@
+//! The circuits' shaper against the sharing rule, through disturbances.
+
+mod cases;
+mod random;
+mod rig;
