@@ -171,7 +171,7 @@ impl Leases {
     #[inline(never)]
     fn renew(&mut self, tree: &Tree, first: SiteId, first_bytes: u32, now: u64) {
         let (queues, is_contended) = (tree.queues() as f32, tree.is_contended());
-        for id in std::iter::successors(Some(first), |&id| tree.parent_of(id)) {
+        for id in tree.path(first) {
             let lease = &mut self.all[id.index()];
             if lease.bytes >= 0 {
                 continue;

@@ -297,6 +297,12 @@ impl Tree {
         (!id.is_root()).then(|| SiteId::new(id.outlet(), self.parents[id.slot() as usize].get()))
     }
 
+    /// A site, and then those above it.
+    #[inline(always)]
+    fn path(&self, id: SiteId) -> impl Iterator<Item = SiteId> {
+        std::iter::successors(Some(id), |&id| self.parent_of(id))
+    }
+
     #[inline(always)]
     fn congested_parent(&self, id: SiteId, now: u64) -> Option<SiteId> {
         self.parent_of(id).filter(|&parent| self.site(parent).schedule.is_congested(now))

@@ -147,7 +147,7 @@ impl Schedule {
     }
 
     #[inline(always)]
-    fn ahead(&self, band: usize, windows: f32) -> u64 {
+    pub(super) fn ahead(&self, band: usize, windows: f32) -> u64 {
         self.virtual_time[band].get() + self.windows(band, windows)
     }
 

@@ -15,11 +15,14 @@ use super::wheel::{BATCH, Wheel};
 use super::{SITES, SiteId, Tree};
 use crate::link::FULL_FRAME;
 
-/// A site that waits for other workers looks again after this long for each open queue, within
-/// these bounds. So looking takes a small part of the core, however many sites are full.
+/// A site that waits for other workers looks again after this long for each open queue at its depth,
+/// within these bounds. So looking takes a small part of the core, however many sites are full.
 const YIELD_NS_PER_QUEUE: u64 = 3_000;
 const MIN_YIELD_NS: u64 = 60_000;
 const MAX_YIELD_NS: u64 = 1_000_000;
+/// The siblings of a site that is parked for the longest time may get this many windows ahead of it.
+/// Otherwise one among a thousand would always be holding up the port.
+const PARKED_WINDOWS: f32 = 6.0;
 /// A worker says when it is next due once that has moved by this much.
 const DUE_SLACK_NS: u64 = 200_000;
 /// A head is published when it has moved by this many windows.
@@ -34,6 +37,9 @@ pub(super) struct SiteQueue {
     pub(super) len: u32,
     /// The site at which it is parked itself, plus one.
     parked_at: u32,
+    /// The virtual time of its parent before which it is owed no service, or zero if it was not parked.
+    owed_from: [u64; 2],
+    depth: u8,
     /// Whether it is an entry itself: in the wheel, or in its parent's queue.
     pub(super) is_open: bool,
     /// The largest windows since it was last sorted.
@@ -53,7 +59,8 @@ pub(super) struct Scheduler {
     pub(super) links: [Pages<Link>; 2],
     /// For each [`SiteId`].
     pub(super) queues: Pages<SiteQueue>,
-    pub(super) open_queues: usize,
+    open_queues: usize,
+    open_at_depth: [u32; Tree::MAX_DEPTH + 1],
     /// Parts have the numbers below this, and sites' queues the others.
     first_site: u32,
     worker: usize,
@@ -73,6 +80,7 @@ impl Scheduler {
             links: [Pages::new(most + 1 + sites)?, Pages::new(most + 1 + sites)?],
             queues: Pages::new(sites)?,
             open_queues: 0,
+            open_at_depth: [0; _],
             first_site: most as u32 + 1,
             worker,
             frame_bytes: FULL_FRAME as u32,
@@ -171,27 +179,58 @@ impl Scheduler {
     /// Makes a site's queue an entry, unless it is one.
     #[inline(always)]
     pub(super) fn open(&mut self, tree: &Tree, site: SiteId, now: u64) {
-        if !std::mem::replace(&mut self.queues[site.index()].is_open, true) {
+        let queue = &mut self.queues[site.index()];
+        if !std::mem::replace(&mut queue.is_open, true) {
             tree.site(site).schedule.open(tree.heads(site), now);
+            queue.depth = tree.path(site).skip(1).take(Tree::MAX_DEPTH).count() as u8;
+            self.open_at_depth[usize::from(queue.depth)] += 1;
             self.open_queues += 1;
             self.sleep(self.first_site + site.0, now, now);
         }
+    }
+
+    /// Ends the entry of a site's queue, which is empty.
+    #[inline(always)]
+    pub(super) fn close(&mut self, tree: &Tree, site: SiteId) {
+        self.forgive(site);
+        let queue = &mut self.queues[site.index()];
+        queue.is_open = false;
+        self.open_at_depth[usize::from(queue.depth)] -= 1;
+        self.open_queues -= 1;
+        self.publish(tree, site, 0.0);
+    }
+
+    /// Notes that a site is owed none of the service that it has missed so far.
+    #[inline(always)]
+    pub(super) fn forgive(&mut self, site: SiteId) {
+        self.queues[site.index()].owed_from = [0; 2];
     }
 
     /// Lets a site sleep until another worker has had time for its turn. Meanwhile it holds back its
     /// parent's virtual time, or its siblings would take what it is due.
     #[inline(never)]
     pub(super) fn park(&mut self, tree: &Tree, site: SiteId, now: u64) {
-        let (entry, pause) =
-            (self.first_site + site.0, self.open_queues as u64 * YIELD_NS_PER_QUEUE);
-        self.sleep(entry, now + pause.clamp(MIN_YIELD_NS, MAX_YIELD_NS), now);
+        let peers = self.open_at_depth[usize::from(self.queues[site.index()].depth)];
+        let (entry, pause) = (self.first_site + site.0, u64::from(peers) * YIELD_NS_PER_QUEUE);
+        let pause = pause.clamp(MIN_YIELD_NS, MAX_YIELD_NS);
+        self.sleep(entry, now + pause, now);
         let Some(parent) = tree.congested_parent(site, now) else { return };
         self.open(tree, parent, now);
-        self.queues[site.index()].parked_at = parent.0 + 1;
-        let (keys, roots) =
-            (tree.site_at(site, parent).keys(0), &mut self.queues[parent.index()].parked);
+        let (child, queue) = (tree.site_at(site, parent), &mut self.queues[site.index()]);
+        queue.parked_at = parent.0 + 1;
+        let schedule = child.schedule;
+        if tree.path(parent).all(|id| tree.is_unused(id, now)) {
+            // Holding back the siblings helps only while what they leave is saved up.
+            queue.owed_from = each_band(|band| schedule.ahead(band, PARKED_WINDOWS));
+        } else if queue.owed_from == [0; 2] {
+            queue.owed_from = each_band(|band| schedule.ahead(band, 0.0));
+        }
+        let (keys, owed_from) = (child.keys(0), queue.owed_from);
+        let windows = PARKED_WINDOWS * (pause - MIN_YIELD_NS) as f32 / MAX_YIELD_NS as f32;
         for band in BANDS {
-            heap::push(&mut self.links[band], &mut roots[band], entry, keys[band]);
+            let key = keys[band].max(owed_from[band]) + schedule.windows(band, windows);
+            let root = &mut self.queues[parent.index()].parked[band];
+            heap::push(&mut self.links[band], root, entry, key);
         }
         self.publish(tree, parent, PUBLISH_WINDOWS);
     }

@@ -7,7 +7,7 @@ use bytemuck::Zeroable;
 
 use super::clock::{Clock, Prices, burst_cost_ns, cost_ns};
 use super::schedule::{Child, Schedule, Tags};
-use super::{Plan, SiteId};
+use super::{Plan, SiteId, Tree};
 use crate::Rate;
 use crate::link::FULL_FRAME;
 
@@ -23,8 +23,8 @@ const IDLE_ROOT_CREDIT_NS: u64 = 500_000;
 const IDLE_AFTER_NS: u64 = 1_000_000_000;
 /// Packets that have not had to wait may go this much sooner than those that have.
 const HEAD_START_NS: u64 = 300_000;
-/// A site that has not been charged for this long is not what its children wait for.
-const UNUSED_NS: u64 = 2_500_000;
+/// A site that has saved up this much is not what its children wait for.
+const UNUSED_NS: u64 = 2_300_000;
 
 #[derive(Zeroable)]
 #[repr(C, align(64))]
@@ -53,10 +53,6 @@ impl Site {
         self.clock.get() <= now + HEAD_START_NS + cost_ns(overdraft_bytes, self.prices.at_max.get())
     }
 
-    pub(super) fn is_unused(&self, now: u64) -> bool {
-        self.clock.get() + UNUSED_NS <= now
-    }
-
     /// Charges its clock with `bytes`, of which the first packet has `first_bytes`.
     #[inline]
     pub(super) fn charge(
@@ -74,5 +70,13 @@ impl Site {
         };
         let cost = burst_cost_ns(bytes, first_bytes, price);
         self.clock.charge(cost, now.saturating_sub(credit), is_contended);
+    }
+}
+
+impl Tree {
+    /// Whether a site has saved up about all that it can, so that more waiting would waste it.
+    pub(super) fn is_unused(&self, id: SiteId, now: u64) -> bool {
+        let site = self.site(id);
+        site.clock.get() + UNUSED_NS <= now || id.is_root() && !site.schedule.is_congested(now)
     }
 }

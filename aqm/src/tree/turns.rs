@@ -143,11 +143,7 @@ impl<H> TreeShaper<H> {
             (Next::At(time), _) => self.scheduler.sleep(entry, time, now),
             (Next::AfterOthers, Entry::Site(site)) => self.scheduler.park(&self.tree, site, now),
             (_, Entry::Part(part)) => self.parts.close(part),
-            (Next::Never, Entry::Site(site)) => {
-                self.scheduler.queues[site.index()].is_open = false;
-                self.scheduler.open_queues -= 1;
-                self.scheduler.publish(&self.tree, site, 0.0);
-            }
+            (Next::Never, Entry::Site(site)) => self.scheduler.close(&self.tree, site),
         }
     }
 
@@ -198,6 +194,7 @@ impl<H> TreeShaper<H> {
             let due = self.tree.site(site).clock.get();
             if due > now {
                 self.leases.note_congestion(&self.tree, site, now);
+                self.scheduler.forgive(site);
                 return Next::At(due.min(now + MAX_SITE_SLEEP_NS));
             }
             let Some(band) = self.next_band(site, now) else { return Next::AfterOthers };
@@ -337,6 +334,7 @@ impl<H> TreeShaper<H> {
             for site in (0..self.tree.sites_used.get()).map(|slot| SiteId::new(outlet, slot)) {
                 if self.scheduler.queues[site.index()].is_open {
                     self.resort(site, now);
+                    self.scheduler.forgive(site);
                     self.scheduler.publish(&self.tree, site, 0.0);
                 }
             }
@@ -348,10 +346,9 @@ impl<H> TreeShaper<H> {
 /// another port while no site on the way is full.
 fn is_absent(tree: &Tree, site: SiteId, queue: usize, now: u64) -> bool {
     let (port, worker) = (queue / tree.workers, queue % tree.workers);
-    let mut sites = std::iter::successors(Some(site), |&id| tree.parent_of(id));
     tree.workers_due[worker].get() + STALLED_NS < now
         || port != site.outlet().port()
-            && sites.all(|id| id.is_root() || tree.site(id).is_unused(now))
+            && tree.path(site).all(|id| id.is_root() || tree.is_unused(id, now))
 }
 
 /// Whether a child may send without waiting for its turn.

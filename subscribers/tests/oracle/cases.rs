@@ -118,3 +118,29 @@ fn a_flood_costs_the_others_nothing() {
         assert_rates(&rig.run(1000), &[50.0, 30.0, 5.0], 0.01);
     }
 }
+
+/// Each mast's turns go back and forth between the workers, and that must hold up no other.
+#[test]
+fn a_full_port_stays_full_above_many_sites_that_workers_share() {
+    const TOWNS: usize = 10;
+    const MASTS: usize = 400;
+    let towns = [(None, plan(0, 100 * GIGABIT))]
+        .into_iter()
+        .chain([(Some(0), plan(0, 2 * GIGABIT)); TOWNS]);
+    // All the first town's masts are full.
+    let masts = (0..MASTS).map(|mast| match mast % TOWNS {
+        0 => (Some(1), plan(3 * MEGABIT, 3 * MEGABIT)),
+        town => (Some(1 + town), plan(0, 40 * MEGABIT)),
+    });
+    let sites: Vec<_> = towns.chain(masts).collect();
+    let circuit = |index| (Some(1 + TOWNS + index % MASTS), plan(0, 100 * MEGABIT));
+    let circuits: Vec<_> = (0..2 * MASTS).map(circuit).collect();
+    let dues: Vec<_> = (0..2 * MASTS).map(|it| if it % TOWNS == 0 { 1.5 } else { 2.5 }).collect();
+    for workers in [2, 4] {
+        let mut rig = Rig::new(roster(&sites, &circuits), &[1920 * MEGABIT], workers);
+        let sender = |it| Sender { flows: 4, frame_bytes: 400, ..Sender::new(it, 3e6) };
+        rig.senders.extend((0..circuits.len()).map(sender));
+        rig.run(500);
+        assert_rates(&rig.run(500), &dues, 0.05);
+    }
+}
