@@ -4,22 +4,19 @@ use aqm::{Direction, Plan, Rate};
 
 use crate::{Member, Roster};
 
+/// What a plan gives at a `level`. Up to 1 that scales its minimum, and from there it adds in
+/// proportion to its maximum.
+fn rate_at(plan: Plan, level: f64) -> f64 {
+    let (min, max) = (plan.min.0 as f64, plan.max.0 as f64);
+    let (least, excess) = (max / f64::from(Plan::LEAST_SHARE), max * (level - 1.0).max(0.0));
+    // The least share is a floor, where a minimum is a base.
+    if min > least { min * level.min(1.0) + excess } else { excess.max(least * level.min(1.0)) }
+}
+
 /// Shares `capacity` among children, each with a plan and a demand within its maximum.
 fn divide(capacity: f64, children: &[(Plan, f64)]) -> Vec<f64> {
-    // Up to 1 the level scales the minimums, and from there it adds in proportion to the maximums.
-    let rates = |level: f64| {
-        children.iter().map(move |(Plan { min, max, .. }, demand)| {
-            let (min, max, least) =
-                (min.0 as f64, max.0 as f64, max.0 as f64 / f64::from(Plan::LEAST_SHARE));
-            let excess = max * (level - 1.0).max(0.0);
-            let rate = if min > least {
-                min * level.min(1.0) + excess
-            } else {
-                excess.max(least * level.min(1.0))
-            };
-            demand.min(rate)
-        })
-    };
+    let rates =
+        |level| children.iter().map(move |&(plan, demand)| demand.min(rate_at(plan, level)));
     let (mut low, mut high) = (0.0_f64, 2.0);
     for _ in 0..48 {
         let middle = low.midpoint(high);

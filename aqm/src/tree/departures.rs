@@ -91,7 +91,8 @@ impl<H> TreeShaper<H> {
         let earliest = now.saturating_sub(cost_ns(SAVED_BYTES, price));
         let clock = circuit.clock.get().max(earliest);
 
-        let mut charge = Charge { first_bytes: first.bytes, ..Charge::default() };
+        let first_bytes = first.bytes.max(MIN_TURN_BYTES);
+        let mut charge = Charge { first_bytes, ..Charge::default() };
         let (mut usage, mut choice) = (Usage::default(), first);
         let next = loop {
             if let Some(port_bytes) = self.send(part, choice, price_now, &mut usage, sink) {

@@ -31,7 +31,7 @@ pub(super) struct Charge {
     pub(super) bytes: u32,
     /// By the port that they leave by, whose framing may differ.
     pub(super) port_bytes: u32,
-    /// The first packet's `bytes`.
+    /// The `bytes` that count as their first frame, which is charged in full at any rate.
     pub(super) first_bytes: u32,
 }
 

@@ -144,3 +144,12 @@ fn a_full_port_stays_full_above_many_sites_that_workers_share() {
         assert_rates(&rig.run(500), &dues, 0.05);
     }
 }
+
+#[test]
+fn a_slow_site_keeps_to_its_maximum_in_small_frames() {
+    let roster = roster(&[(None, plan(0, 120_000))], &[(Some(0), plan(0, 10 * MEGABIT))]);
+    let mut rig = Rig::new(roster, &[GIGABIT], 1);
+    rig.senders.push(Sender { frame_bytes: 94, ..Sender::new(0, 2e6) });
+    rig.run(500);
+    assert_rates(&rig.run(4000), &[0.12], 0.02);
+}

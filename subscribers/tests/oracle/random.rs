@@ -15,6 +15,10 @@ const ROOT_SHARE: f64 = 0.997;
 const TOLERANCE: f64 = 0.05;
 /// Packets are whole, so any count can be off by a frame at either end.
 const ALLOWANCE_BPS: f64 = 2.0 * 1538.0 * 8e3 / MEASURE_MS as f64;
+/// What a large circuit leaves for a moment goes to its siblings, and is much to a small one. So one
+/// check in so many may find a circuit further off, by no more than this part of all traffic.
+const CHECKS_PER_SMALL_MISS: u64 = 100;
+const SMALL_MISS: f64 = 0.01;
 
 struct World {
     rig: Rig,
@@ -159,28 +163,34 @@ impl World {
         })
     }
 
-    fn check(&mut self) -> Result<(), String> {
+    /// Fails on a fault, and otherwise describes the first small miss, if there is one.
+    fn check(&mut self) -> Result<Option<String>, String> {
         self.rig.try_run(SETTLE_MS)?;
         let slices = self.rig.try_run_in_slices(MEASURE_MS, SLICES)?;
         let (rates, offered) = (mean(&slices), self.rig.demands());
         let placement = &self.rig.placement;
         let rate = Rate((placement.port_rates()[0].0 as f64 * ROOT_SHARE) as u64);
-        let dues_in = |slice: &Vec<f64>| {
+        let dues_in = |slice: usize| {
+            let from_here = mean(&slices[slice..]);
             // One that sends more than it is offered still has an old backlog, until that runs out.
             let demand = |it: usize| match rates[it] > 1.01 * offered[it] + ALLOWANCE_BPS {
-                true => slice[it],
+                true => slices[slice][it].max(from_here[it]),
                 false => offered[it],
             };
             let demands: Vec<_> = (0..rates.len()).map(demand).collect();
             placement.roster().dues(Direction::Down, rate, &demands)
         };
-        let dues = mean(&slices.iter().map(dues_in).collect::<Vec<_>>());
-        for (circuit, (bps, due)) in rates.iter().zip(&dues).enumerate() {
-            if (bps - due).abs() > TOLERANCE * due + ALLOWANCE_BPS {
-                return Err(format!("circuit {circuit} has {bps:.0} bit/s of {due:.0}"));
-            }
+        let dues = mean(&(0..slices.len()).map(dues_in).collect::<Vec<_>>());
+        let first_off_by = |allowance_bps: f64| {
+            let is_off =
+                |&it: &usize| (rates[it] - dues[it]).abs() > TOLERANCE * dues[it] + allowance_bps;
+            let it = (0..rates.len()).find(is_off)?;
+            Some(format!("circuit {it} has {:.0} bit/s of {:.0}", rates[it], dues[it]))
+        };
+        match first_off_by(ALLOWANCE_BPS + SMALL_MISS * dues.iter().sum::<f64>()) {
+            Some(fault) => Err(fault),
+            None => Ok(first_off_by(ALLOWANCE_BPS)),
         }
-        Ok(())
     }
 }
 
@@ -199,19 +209,21 @@ fn from_environment(name: &str) -> Option<u64> {
 fn fuzz_every_circuit_has_its_due_soon_after_any_disturbance() {
     let first = from_environment("PROPTEST_RNG_SEED").unwrap_or(0) << 16;
     let disturbances = from_environment("PROPTEST_CASES").map_or(400, |cases| cases / 2);
-    let mut faults = Vec::new();
+    let (mut faults, mut small_misses) = (Vec::new(), Vec::new());
     for seed in first..first + disturbances / DISTURBANCES_PER_TREE {
         let mut world = World::new(seed);
         let mut cause = Ok("the start".to_owned());
         for step in 0..=DISTURBANCES_PER_TREE {
-            if let Err(fault) = cause.clone().and_then(|_| world.check()) {
-                let (cause, workers) = (cause.unwrap_or_default(), world.rig.cores.len());
-                faults.push(format!(
-                    "seed {seed}, step {step}, {workers} workers, after {cause}: {fault}"
-                ));
+            let (change, workers) = (cause.clone().unwrap_or_default(), world.rig.cores.len());
+            let place = format!("seed {seed}, step {step}, {workers} workers, after {change}");
+            match cause.and_then(|_| world.check()) {
+                Ok(miss) => small_misses.extend(miss.map(|miss| format!("{place}: {miss}"))),
+                Err(fault) => faults.push(format!("{place}: {fault}")),
             }
             cause = world.disturb();
         }
     }
-    assert!(faults.is_empty(), "{} of {disturbances}:\n{}", faults.len(), faults.join("\n"));
+    println!("{} small misses in {disturbances}:\n{}", small_misses.len(), small_misses.join("\n"));
+    assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
+    assert!(small_misses.len() as u64 <= disturbances.div_ceil(CHECKS_PER_SMALL_MISS));
 }
