@@ -77,7 +77,7 @@ soak: $(if $(BINARY),,build) ## Overload, reloads and churn of routes and circui
 	@scripts/setup.sh build lab
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "SOAK_SECONDS=$(DURATION)", "SOAK_BINARY=$(abspath $(or $(BINARY),$(FAIRWAY)))"]' -- --ignored --nocapture soak
 
-fuzz: ## Fuzz the frame parsers, the file readers and the control socket for DURATION seconds
+fuzz: ## Fuzz the frame parsers, the file readers, the control socket and the circuits' shaper for DURATION seconds
 	@scripts/setup.sh build lab
 	@scripts/fuzz.sh $(DURATION) $(SEED)
 
@@ -92,9 +92,9 @@ bench: build ## Compare forwarding speed with l3fwd and dpdk-testpmd
 	@scripts/setup.sh bench
 	@"$(AS_ROOT)" $(FAIRWAY) bench $(ARGS)
 
-microbench: ## Time each step of the packet path, and each discipline, alone
+microbench: ## Time each step of the packet path, each discipline and the circuits' shaper, alone
 	@scripts/setup.sh build
-	$(CARGO) bench -p aqm -p dataplane --bench packet_path --bench disciplines -- $(ARGS)
+	$(CARGO) bench -p aqm -p dataplane --bench packet_path --bench disciplines --bench circuits -- $(ARGS)
 
 lint: ## Check formatting, clippy, and the shell, Python and JavaScript
 	@scripts/setup.sh build lint
@@ -106,6 +106,6 @@ lint: ## Check formatting, clippy, and the shell, Python and JavaScript
 	target/venv/bin/mypy
 	cd control/src/dashboard && NODE_PATH="$(NODE)" "$(NODE)/.bin/eslint" && "$(NODE)/.bin/tsc"
 
-released: ## Check that the last release's programs still compile, and that its files still open
+released: ## Check that each release's programs still compile, and that its files still open
 	@scripts/setup.sh build released
 	@scripts/released.sh $(TARGET)
