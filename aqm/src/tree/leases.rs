@@ -188,6 +188,9 @@ impl Leases {
             }
             site.charge(id, (owed + bytes, first_bytes), now, is_contended);
             *lease = Lease { bytes: bytes as i32, is_congested: site.schedule.is_congested(now) };
+            if lease.is_congested {
+                site.schedule.sample_if_overdue(now);
+            }
         }
     }
 }

@@ -209,6 +209,15 @@ impl Schedule {
         self.sample(now);
     }
 
+    /// Call as the site sends. Packets that pass would otherwise put off the samples, and so widen the
+    /// window that lets them pass.
+    #[inline]
+    pub(super) fn sample_if_overdue(&self, now: u64) {
+        if now >= self.sampled_at.get() + 2 * SAMPLE_NS {
+            self.sample(now);
+        }
+    }
+
     fn sample(&self, now: u64) {
         let before = self.sampled_at.get();
         if now < before + SAMPLE_NS || !self.sampled_at.replace(before, now, true) {

@@ -153,3 +153,18 @@ fn a_slow_site_keeps_to_its_maximum_in_small_frames() {
     rig.run(500);
     assert_rates(&rig.run(4000), &[0.12], 0.02);
 }
+
+#[test]
+fn a_flood_of_light_packets_leaves_a_neighbour_its_minimum() {
+    let late = Core::Late(Nanos::ZERO);
+    for (site, core) in [(None, Core::Running), (None, late), (Some(0), late)] {
+        let circuits = [(site, plan(MEGABIT, MEGABIT)), (site, plan(300_000, 7 * MEGABIT))];
+        let mut rig =
+            Rig::new(roster(&[(None, plan(0, 8 * MEGABIT))], &circuits), &[5 * MEGABIT], 1);
+        rig.senders.push(Sender { flows: 2, frame_bytes: 1400, ..Sender::new(0, 1.5e6) });
+        rig.senders.push(Sender { flows: 100, frame_bytes: 84, ..Sender::new(1, 27e6) });
+        rig.cores[0] = core;
+        rig.run(3000);
+        assert_rates(&rig.run(2000), &[1.0, 4.0], 0.02);
+    }
+}
