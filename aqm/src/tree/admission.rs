@@ -106,7 +106,9 @@ impl<H> TreeShaper<H> {
         let is_new = packet.record == NO_RECORD;
         // A flow without a record may have a packet among the new flows', which it must not pass.
         let is_alone = waiting == 0 && (!is_new || part.new_flow_packets == 0);
+        let is_policed = self.records.get(packet.record).is_some_and(|it| it.state.is_policed());
         if is_alone
+            && !is_policed
             && bytes <= LIGHT_BYTES.into()
             && lead < FULL_FRAME * u64::from(host_flows)
             && try_overdraft(&mut self.leases, tree, id, charge, now)
@@ -124,6 +126,9 @@ impl<H> TreeShaper<H> {
         if self.policy.refuses(lead as f32 * price, host_packets)
             || !self.has_buffer(packet, &part, (lead, price), (host_packets, is_sparse))
         {
+            if let Some(record) = self.records.get(packet.record).filter(|_| waiting > 0) {
+                record.state.hold_to(waiting);
+            }
             return Fate::Dropped(DropReason::Overflow);
         }
         let start = if is_new { self.add_new_flow(packet, start, step) } else { start };

@@ -119,7 +119,7 @@ impl<H> TreeShaper<H> {
             return;
         }
         let mut records = [NO_RECORD; LANES];
-        let full = self.look_up(burst, arrivals, put_off, &mut records);
+        let full = self.look_up(arrivals, put_off, &mut records);
 
         let mut handles = mem::replace(&mut burst.handles, mem::take(&mut self.handles));
         let mut run = DropRun::default();
@@ -196,7 +196,8 @@ impl<H> TreeShaper<H> {
                 || !try_pass(&mut self.leases, tree, id, arrivals.charge(burst, lane), now)
             {
                 (*word, put_off) = (*word | bit, put_off | 1 << lane);
-                self.records.prefetch_flow(arrivals.flow(burst, lane).1);
+                self.flows[lane] = arrivals.flow(burst, lane).1;
+                self.records.prefetch_flow(self.flows[lane]);
                 pages::prefetch(&self.parts.of_circuit[id.index()]);
             }
         }
@@ -208,14 +209,13 @@ impl<H> TreeShaper<H> {
     #[inline(never)]
     fn look_up(
         &mut self,
-        burst: &Burst<H>,
         arrivals: &Arrivals<'_>,
         put_off: u64,
         records: &mut [u32; LANES],
     ) -> u64 {
         let mut full = 0;
         for lane in lanes(put_off) {
-            records[lane] = self.records.find(arrivals.flow(burst, lane).1);
+            records[lane] = self.records.find(self.flows[lane]);
             let record = self.records.get(records[lane]);
             full |= u64::from(record.is_some_and(|it| it.state.is_full(it.packets))) << lane;
         }

@@ -30,7 +30,7 @@ struct Set([Record; 2]);
 const _: () = assert!(size_of::<Set>() == 64);
 
 /// A flow in a circuit.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct FlowId(u64);
 
 impl FlowId {

@@ -12,23 +12,32 @@ pub(super) struct Link {
     pub(super) key: u64,
     pub(super) child: u32,
     sibling: u32,
+}
+
+pub(super) trait Node {
+    fn link(&mut self) -> &mut Link;
+
+    #[inline(always)]
+    fn set_previous(&mut self, _previous: u32) {}
+}
+
+/// A node for which [`remove`] may be used. Keeping that possible touches more nodes.
+#[derive(Clone, Copy, Default, Zeroable)]
+pub(super) struct Removable {
+    pub(super) link: Link,
     /// Its parent if it is the first child, and else the sibling before it.
     previous: u32,
 }
 
-pub(super) trait Node {
-    /// Whether [`remove`] may be used. Keeping that possible touches more nodes.
-    const IS_REMOVABLE: bool;
-
-    fn link(&mut self) -> &mut Link;
-}
-
-impl Node for Link {
-    const IS_REMOVABLE: bool = true;
-
+impl Node for Removable {
     #[inline(always)]
     fn link(&mut self) -> &mut Link {
-        self
+        &mut self.link
+    }
+
+    #[inline(always)]
+    fn set_previous(&mut self, previous: u32) {
+        self.previous = previous;
     }
 }
 
@@ -40,9 +49,7 @@ fn link<N: Node>(nodes: &mut [N], index: u32) -> &mut Link {
 #[inline(always)]
 fn set_previous<N: Node>(nodes: &mut [N], index: u32, previous: u32) {
     // The unused first place takes the write for `NONE`, which saves a branch.
-    if N::IS_REMOVABLE {
-        link(nodes, index).previous = previous;
-    }
+    nodes.get_mut(index as usize).into_iter().for_each(|node| node.set_previous(previous));
 }
 
 /// Joins two heaps. `older` wins a tie.
@@ -94,12 +101,12 @@ pub(super) fn pop<N: Node>(nodes: &mut [N], root: &mut u32) {
 
 /// Takes out a node that is anywhere in the heap.
 #[inline]
-pub(super) fn remove(nodes: &mut [Link], root: &mut u32, index: u32) {
+pub(super) fn remove(nodes: &mut [Removable], root: &mut u32, index: u32) {
     if index == *root {
         return pop(nodes, root);
     }
-    let Link { previous, sibling, .. } = nodes[index as usize];
-    let before = &mut nodes[previous as usize];
+    let Removable { previous, link: Link { sibling, .. } } = nodes[index as usize];
+    let before = link(nodes, previous);
     if before.child == index {
         before.child = sibling;
     } else {
@@ -114,20 +121,19 @@ pub(super) fn remove(nodes: &mut [Link], root: &mut u32, index: u32) {
 pub(super) struct Drain(u32);
 
 impl Drain {
-    pub(super) fn new(nodes: &mut [Link], root: &mut u32) -> Self {
+    pub(super) fn new(nodes: &mut [Removable], root: &mut u32) -> Self {
         link(nodes, *root).sibling = NONE;
         Self(std::mem::replace(root, NONE))
     }
 
-    pub(super) fn next(&mut self, nodes: &mut [Link]) -> Option<u32> {
+    pub(super) fn next(&mut self, nodes: &mut [Removable]) -> Option<u32> {
         // Rotates first children up until the front node has none, as when a tree is made a list.
         while self.0 != NONE {
-            let Link { child, sibling, .. } = nodes[self.0 as usize];
+            let Link { child, sibling, .. } = *link(nodes, self.0);
             if child == NONE {
                 return Some(std::mem::replace(&mut self.0, sibling));
             }
-            nodes[self.0 as usize].child = nodes[child as usize].sibling;
-            nodes[child as usize].sibling = self.0;
+            link(nodes, self.0).child = std::mem::replace(&mut link(nodes, child).sibling, self.0);
             self.0 = child;
         }
         None
@@ -142,7 +148,7 @@ mod tests {
 
     #[test]
     fn the_root_has_the_least_key_through_pushes_removals_and_rebuilds() {
-        let (mut nodes, mut root) = (vec![Link::default(); 200], NONE);
+        let (mut nodes, mut root) = (vec![Removable::default(); 200], NONE);
         let (mut keys, mut random) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
         for step in 0..20_000 {
             let index = if root != NONE && random.bool() { root } else { random.u32(1..200) };

@@ -29,6 +29,8 @@ pub(super) struct Slot<H> {
     pub(super) link: Link,
     /// The next packet of its flow.
     pub(super) next: u32,
+    /// How much later that packet's tag is. Reading its slot, which is cold, would stall.
+    next_step: u32,
     pub(super) note: Note,
 }
 
@@ -54,8 +56,6 @@ pub(super) enum Signal {
 }
 
 impl<H> Node for Slot<H> {
-    const IS_REMOVABLE: bool = false;
-
     #[inline(always)]
     fn link(&mut self) -> &mut Link {
         &mut self.link
@@ -64,7 +64,7 @@ impl<H> Node for Slot<H> {
 
 impl<H> Slot<H> {
     fn empty() -> Self {
-        Self { held: None, link: Link::default(), next: NONE, note: Note::default() }
+        Self { held: None, link: Link::default(), next: NONE, next_step: 0, note: Note::default() }
     }
 }
 
@@ -161,7 +161,9 @@ impl<H> Packets<H> {
         if previous == NONE {
             heap::push(&mut self.slots, root, index, tag);
         } else {
-            self.slots[previous as usize].next = index;
+            let previous = &mut self.slots[previous as usize];
+            let step = tag.saturating_sub(previous.link.key).try_into().unwrap_or(u32::MAX);
+            (previous.next, previous.next_step) = (index, step);
         }
         self.len += 1;
         index
@@ -172,12 +174,12 @@ impl<H> Packets<H> {
     pub(super) fn pop(&mut self, root: &mut u32) -> Option<(Held<H>, Note, u64)> {
         let slot = &mut self.slots[*root as usize];
         let (first, next) = ((slot.held.take()?, slot.note, slot.link.key), slot.next);
+        let next_tag = slot.link.key + u64::from(slot.next_step);
         self.free.push(*root);
         self.len -= 1;
         heap::pop(&mut self.slots, root);
         if next != NONE {
-            let tag = self.slots[next as usize].link.key;
-            heap::push(&mut self.slots, root, next, tag);
+            heap::push(&mut self.slots, root, next, next_tag);
         }
         Some(first)
     }

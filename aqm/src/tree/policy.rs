@@ -6,7 +6,7 @@
 
 use crate::invalid::within;
 use crate::link::FULL_FRAME;
-use crate::packet::L4S_WAIT;
+use crate::packet::{INITIAL_WINDOW, L4S_WAIT};
 use crate::{Invalid, Nanos};
 
 /// A flow's own times are in *coarse ticks* of about a millisecond, which wrap after a minute.
@@ -31,8 +31,8 @@ const LONE_PACKET_FRAMES: u64 = 2;
 /// A slow start doubles its backlog in each round trip, so a wait this far over the target is
 /// signalled at once.
 const SLOW_START_EXCESS: Nanos = Nanos::from_millis(40);
-/// The packets that a new TCP connection sends at once (RFC 6928), and a few more.
-const FIRST_WINDOW: u16 = 12;
+/// The packets that a new connection may hold, with its handshake's.
+const FIRST_WINDOW: u16 = INITIAL_WINDOW + 2;
 /// Only a wide window leaves this many packets waiting. It would take long to regain a needless
 /// cut, so its signals come no closer together.
 const WIDE_BACKLOG: u16 = 32;
@@ -124,6 +124,12 @@ impl FlowState {
         packets > self.packet_limit.wrapping_sub(1).min(u16::MAX - 1)
     }
 
+    /// Lets it hold no more than these `packets` until one leaves, which makes a flood cheap to drop.
+    #[inline(always)]
+    pub(super) fn hold_to(&mut self, packets: u16) {
+        self.packet_limit = packets;
+    }
+
     /// How much it would lose if it were forgotten.
     pub(super) fn worth(&self) -> u8 {
         let has_history = self.extra_target > 0 || self.signals > 0 || self.response > 0;
@@ -196,6 +202,7 @@ impl FlowPolicy {
         if flow.phase != Phase::UnderTarget {
             flow.on_short_wait(now);
         }
+        flow.packet_limit = 0;
         if packet.is_last && flow.response > 0 {
             self.fit_target(flow);
         }
@@ -260,7 +267,7 @@ impl FlowState {
             self.add_response(now.wrapping_sub(self.since));
             self.signals -= 1;
         }
-        (self.phase, self.since, self.packet_limit) = (Phase::UnderTarget, now, 0);
+        (self.phase, self.since) = (Phase::UnderTarget, now);
     }
 
     #[inline(always)]
@@ -338,6 +345,18 @@ mod tests {
             assert_eq!([flow.wait(20, 90), flow.wait(2, 10)], [[], []]);
         }
         assert!(matches!(flow.wait(6, 200)[..], [98..=101]));
+    }
+
+    #[test]
+    fn a_flow_that_was_refused_may_hold_more_once_a_packet_has_left() {
+        for wait_ms in [2, 20] {
+            let mut flow = Flow::default();
+            flow.wait(wait_ms, 10);
+            flow.state.hold_to(3);
+            assert!(flow.state.is_full(3));
+            flow.wait(wait_ms, 1);
+            assert!(!flow.state.is_full(3));
+        }
     }
 
     #[test]

@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use bytemuck::Zeroable;
 use pages::Pages;
 
-use super::heap::{self, Link, NONE};
+use super::heap::{self, NONE, Removable};
 use super::schedule::{BANDS, NO_TAG, each_band};
 use super::wheel::{BATCH, Wheel};
 use super::{SITES, SiteId, Tree};
@@ -56,7 +56,7 @@ pub(super) struct Scheduler {
     /// What has come out of the wheel and has yet to have its turn, last first.
     pub(super) woken: ArrayVec<u32, BATCH>,
     /// For each band, every entry's place in a heap.
-    pub(super) links: [Pages<Link>; 2],
+    pub(super) links: [Pages<Removable>; 2],
     /// For each [`SiteId`].
     pub(super) queues: Pages<SiteQueue>,
     open_queues: usize,
@@ -143,9 +143,9 @@ impl Scheduler {
     /// The least keys in a pair of heaps.
     #[inline(always)]
     pub(super) fn least_keys(&self, roots: [u32; 2]) -> [u64; 2] {
-        each_band(
-            |it| if roots[it] == NONE { NO_TAG } else { self.links[it][roots[it] as usize].key },
-        )
+        each_band(|it| {
+            if roots[it] == NONE { NO_TAG } else { self.links[it][roots[it] as usize].link.key }
+        })
     }
 
     /// Tells the other workers of the least keys at a site, if they have moved by so many `windows`.
@@ -251,7 +251,7 @@ impl Scheduler {
     pub(super) fn set_keys(&mut self, site: SiteId, entry: u32, keys: [u64; 2]) {
         for band in BANDS {
             let (links, root) = (&mut self.links[band], &mut self.queues[site.index()].roots[band]);
-            if links[entry as usize].key != keys[band] {
+            if links[entry as usize].link.key != keys[band] {
                 heap::remove(links, root, entry);
                 heap::push(links, root, entry, keys[band]);
             }

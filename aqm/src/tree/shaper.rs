@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pages::Pages;
 
-use super::flows::Records;
+use super::flows::{FlowId, Records};
 use super::heap::NONE;
 use super::leases::Leases;
 use super::packets::Packets;
@@ -92,6 +92,8 @@ pub struct TreeShaper<H> {
     pub(super) flushing: Vec<u32>,
     /// Takes a burst's handles while they are sorted.
     pub(super) handles: Vec<H>,
+    /// The flows of a burst's lanes that could not simply pass.
+    pub(super) flows: [FlowId; LANES],
 }
 
 impl<H> TreeShaper<H> {
@@ -110,6 +112,7 @@ impl<H> TreeShaper<H> {
             scheduler: Scheduler::new(&tree, worker % tree.workers, packets, most)?,
             flushing: Vec::with_capacity(most),
             handles: Vec::with_capacity(LANES),
+            flows: [FlowId::default(); _],
             tree,
         })
     }

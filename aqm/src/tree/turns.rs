@@ -235,7 +235,7 @@ impl<H> TreeShaper<H> {
         let (now, room_bytes) = (sink.now, room_bytes.min(self.leases.bytes(site)));
         let Some((child, rank)) = self.as_child(entry, site, now) else { return Some(Next::Now) };
         let (keys, is_congested) = (child.keys(rank), child.schedule.is_congested(now));
-        let known = self.scheduler.links[band][entry as usize].key;
+        let known = self.scheduler.links[band][entry as usize].link.key;
         if keys[band] > known + child.schedule.windows(band, STALE_WINDOWS) {
             self.scheduler.set_keys(site, entry, keys);
             if let Entry::Site(id) = self.scheduler.entry(entry) {
