@@ -20,6 +20,8 @@ pub(crate) const ECN_FIELD: u8 = 0b11;
 pub(crate) const L4S: u8 = 0b01;
 /// Such a packet is marked if it waits longer than this (RFC 9332), and than two frames take.
 pub(crate) const L4S_WAIT: Nanos = Nanos::from_millis(1);
+/// The segments that a new TCP connection sends at once (RFC 6928).
+pub(crate) const INITIAL_WINDOW: u16 = 10;
 
 impl Ecn {
     /// Reads the low two bits of an IP header's traffic class.

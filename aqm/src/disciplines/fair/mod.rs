@@ -35,12 +35,11 @@ use sketch::{Sketch, TICKS_PER_SECOND, later};
 
 use crate::discipline::Discipline;
 use crate::link::MTU;
-use crate::packet::{L4S, L4S_WAIT};
+use crate::packet::{INITIAL_WINDOW, L4S, L4S_WAIT};
 use crate::queue::Queue;
 use crate::{Burst, DropReason, Link, Nanos, Packet, Parameters, Volume};
 
-/// What a new TCP connection sends at once (RFC 6928).
-const FIRST_WINDOW: u64 = 10 * MTU;
+const FIRST_WINDOW_BYTES: u64 = INITIAL_WINDOW as u64 * MTU;
 /// A flow may hold this many times the room that is left in the queue.
 const OWN_BACKLOG: f64 = 4.0;
 /// A flow over its depth is served this many times as slowly. A sender whose window is down to two
@@ -112,7 +111,7 @@ impl<H> Fair<H> {
                     waited,
                     long,
                     own: queue.link.rate.time_for(own),
-                    is_past_first_window: own > FIRST_WINDOW,
+                    is_past_first_window: own > FIRST_WINDOW_BYTES,
                     is_alone: own >= queue.backlog.bytes - queue.backlog.bytes / 8,
                 };
                 own > 2 * MTU && self.signals.on_wait(packet.flow, wait, queue.now)

@@ -72,6 +72,13 @@ pub(super) struct Wait {
     pub(super) is_alone: bool,
 }
 
+impl Wait {
+    /// The time waited, in a record's units.
+    fn units(self) -> f32 {
+        (self.waited.0 >> NANOS_SHIFT) as f32
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Verdict {
     /// The flow is within its own depth, or is slowing.
@@ -203,56 +210,63 @@ impl Signals {
 
     /// Whether to signal with a packet that has waited long behind its own flow. Signals come ever
     /// faster while that lasts, as CoDel's do.
-    pub(super) fn on_wait(
-        &mut self,
-        flow: u32,
-        Wait { waited, long, own, is_past_first_window, is_alone }: Wait,
-        now: Nanos,
-    ) -> bool {
+    pub(super) fn on_wait(&mut self, flow: u32, wait: Wait, now: Nanos) -> bool {
         let (slot, found, new) = self.find(flow, now);
-        let (mut record, time) = (found.unwrap_or(new), new.time);
-        let since = |then: u16| f32::from(time.wrapping_sub(then));
-        let wait = (waited.0 >> NANOS_SHIFT) as f32;
-        if since(record.waited_at) > 2.0 + wait / 2.0 {
-            (record.waiting_since, record.count) = (time, 0);
-            if record.last_signal == LastSignal::Unanswered {
-                let answer = record.waited_at.wrapping_sub(record.time);
-                // A signal for debt can come after the last long wait.
-                record.last_signal = match answer.cast_signed() > LATE_ANSWER {
+        *slot = found.unwrap_or(new);
+        slot.note_wait(wait, new.time);
+        let is_due = slot.is_due(wait, new.time);
+        if is_due {
+            (slot.time, slot.debt) = (new.time, slot.debt.max(1));
+            slot.count = slot.count.saturating_add(1);
+            if slot.last_signal != LastSignal::Policed {
+                slot.last_signal = LastSignal::Unanswered;
+            }
+        }
+        is_due
+    }
+}
+
+impl Record {
+    /// Notes a long wait at `time`, which starts a new run of them if the last has ended.
+    fn note_wait(&mut self, wait: Wait, time: u16) {
+        if f32::from(time.wrapping_sub(self.waited_at)) > 2.0 + wait.units() / 2.0 {
+            (self.waiting_since, self.count) = (time, 0);
+            if self.last_signal == LastSignal::Unanswered {
+                // Signed, since a signal for debt can come after the last long wait.
+                let answer = self.waited_at.wrapping_sub(self.time).cast_signed();
+                self.last_signal = match answer > LATE_ANSWER {
                     true => LastSignal::AnsweredLate,
                     false => LastSignal::Answered,
                 };
             }
         }
-        record.waited_at = time;
+        self.waited_at = time;
+    }
+
+    /// Whether a `wait` that has been noted is to be signalled.
+    fn is_due(&self, wait: Wait, time: u16) -> bool {
+        let Wait { waited, long, own, is_past_first_window, is_alone } = wait;
+        let since = |then: u16| f32::from(time.wrapping_sub(then));
         // A slow start doubles its backlog in each round trip, and cannot be given the interval.
-        let patience = match (record.debt, is_alone) {
+        let patience = match (self.debt, is_alone) {
             (0, false) => SLOW_START_WAIT,
             (0, true) => LONE_SLOW_START_WAIT,
             _ => SIGNALLED_WAIT,
         };
         let is_slow_start = is_past_first_window && waited.0 > patience * long.0;
-        let persists = is_slow_start || since(record.waiting_since) >= INTERVAL;
-        // Once a flow has had a signal its debt governs it, and a long path may send in bursts.
-        let is_long_path = is_alone && record.last_signal == LastSignal::AnsweredLate;
-        let backlog = if is_long_path { LONG_PATH_BACKLOG } else { BACKLOG };
-        let is_deep = own.0 > backlog * long.0 || record.count > 0;
-        // A sender hears of a loss a round trip later, and this wait is part of that.
-        let spacing = wait + MAX_HOLD_OFF / f32::from(record.count.max(1)).sqrt();
+        let persists = is_slow_start || since(self.waiting_since) >= INTERVAL;
+        let is_long_path = is_alone && self.last_signal == LastSignal::AnsweredLate;
+        let is_deep = own.0 > long.0 * if is_long_path { LONG_PATH_BACKLOG } else { BACKLOG };
+        if self.debt == 0 {
+            return is_slow_start || persists && (is_deep || !is_alone);
+        }
         // A lone flow whose queue has shrunk since this packet came is answering the last signal.
         let is_draining = is_alone && own.0 < waited.0 - waited.0 / 8;
-        let is_due = match record.debt {
-            0 => is_slow_start || persists && (is_deep || !is_alone),
-            _ => persists && is_deep && !is_draining && since(record.time) >= spacing,
-        };
-        if is_due {
-            let count = record.count.saturating_add(1);
-            record = Record { time, count, debt: record.debt.max(1), ..record };
-            if record.last_signal != LastSignal::Policed {
-                record.last_signal = LastSignal::Unanswered;
-            }
-        }
-        *slot = record;
-        is_due
+        // One cut too many would leave a lone flow's link idle for seconds.
+        let hold_off = if is_alone && !is_deep { 2.0 * MAX_HOLD_OFF } else { MAX_HOLD_OFF };
+        // A sender hears of a loss a round trip later, and this wait is part of that.
+        let spacing = wait.units() + hold_off / f32::from(self.count.max(1)).sqrt();
+        // Once a flow has had a signal its debt governs it, and a long path may send in bursts.
+        persists && (is_deep || self.count > 0) && !is_draining && since(self.time) >= spacing
     }
 }
