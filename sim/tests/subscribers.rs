@@ -153,7 +153,9 @@ fn a_site_is_full_again_soon_after_a_crowd_leaves_and_fair_soon_after_it_comes()
     assert!(after.nodes[0].of_due.unwrap() > 0.97);
     let during =
         run(GIGABIT, &network, &circuits, &[stayer, &format!("{crowd}, start = '3s'")], [4, 6]);
-    assert!(during.circuits.iter().all(|own| (own.of_due.unwrap() - 1.0).abs() < 0.05));
+    for own in &during.circuits {
+        assert!((own.of_due.unwrap() - 1.0).abs() < 0.05, "{own:?}");
+    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ use bytemuck::Zeroable;
 
 use super::atomics::{SharedF32, SharedU32, SharedU64};
 use super::clock::{Clock, Prices, cost_ns};
+use crate::link::FULL_FRAME;
 
 pub(super) const GUARANTEED: usize = 0;
 pub(super) const EXCESS: usize = 1;
@@ -324,10 +325,12 @@ impl<'a> Child<'a> {
             self.tags[band].charge(cost_ns(bytes, self.prices[band]), earliest, is_contended);
         };
         charge(band);
-        // The least share is a floor under the child's excess, and no addition to it.
+        // The least share is a floor under the child's excess, and no addition to it. So it counts
+        // there too, unless it has already put the child well ahead.
+        let lead = || cost_ns((MAX_LEAD_FRAMES - 1) * FULL_FRAME as u32, self.prices[EXCESS]);
         if band == GUARANTEED
             && self.prices[GUARANTEED] >= LEAST_SHARE * self.prices[EXCESS]
-            && self.tags[EXCESS].get() <= self.schedule.ahead(EXCESS, PASSING)
+            && self.tags[EXCESS].get() <= self.schedule.ahead(EXCESS, PASSING) + lead()
         {
             charge(EXCESS);
         }
