@@ -106,9 +106,7 @@ impl<H> TreeShaper<H> {
         let is_new = packet.record == NO_RECORD;
         // A flow without a record may have a packet among the new flows', which it must not pass.
         let is_alone = waiting == 0 && (!is_new || part.new_flow_packets == 0);
-        let is_policed = self.records.get(packet.record).is_some_and(|it| it.state.is_policed());
         if is_alone
-            && !is_policed
             && bytes <= LIGHT_BYTES.into()
             && lead < FULL_FRAME * u64::from(host_flows)
             && try_overdraft(&mut self.leases, tree, id, charge, now)
