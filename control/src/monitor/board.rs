@@ -104,10 +104,10 @@ impl Board {
         let differs = |state: &State| {
             state.circuits.as_ref().is_some_and(|it| *it.placement.ports() != rates)
         };
-        if self.state.try_read().is_ok_and(|state| differs(&state)) {
-            if let Some(all) = &mut self.write().circuits {
-                all.placement.set_ports(rates);
-            }
+        if self.state.try_read().is_ok_and(|state| differs(&state))
+            && let Some(all) = &mut self.write().circuits
+        {
+            all.placement.set_ports(rates);
         }
     }
 
