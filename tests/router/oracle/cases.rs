@@ -97,7 +97,8 @@ fn routes_of_one_metric_keep_linuxs_order() {
     ]);
     pair.expect(plain(BEYOND[1]), &via("2001:db8:1::2"));
 
-    // A dump leaves out a route between two paths. The loss of an address brings a dump about.
+    // A dump leaves out a route between two paths, or lists it after both.
+    // The loss of an address brings a dump about.
     pair.run(&[
         "route replace prohibit 2001:db8:ff:1::/64",
         "route append 2001:db8:ff:1::/64 via 2001:db8:1::3",

@@ -190,6 +190,8 @@ impl Routes {
             };
             let place = match (placement, old) {
                 (Placement::Dumped, Some(at)) if self.0[at].seen == dump => at,
+                // A dump lists all siblings together, and so says nothing of the places between them.
+                (Placement::Dumped, Some(at)) if self.is_between_siblings(at, dump) => at,
                 (Placement::Dumped, _) => {
                     let last_listed = all.clone().rfind(|&at| self.0[at].seen == dump);
                     let next = last_listed.map_or(all.start, |at| at + 1);
@@ -202,6 +204,16 @@ impl Routes {
             old.map(|at| self.0.remove(at));
             self.0.insert(place, Entry { rank, info, is_sibling, seen: dump });
         });
+    }
+
+    /// Whether the entry `at` is no sibling, and lies between two that `dump` has listed.
+    fn is_between_siblings(&self, at: usize, dump: u32) -> bool {
+        let all = self.of_rank(self.0[at].rank);
+        let is_listed = |own: &Entry| own.is_sibling && own.seen == dump;
+        !self.0[at].is_sibling
+            && [all.start..at, at..all.end]
+                .into_iter()
+                .all(|side| self.0[side].iter().any(is_listed))
     }
 
     /// Notes that `dump` has `route`, if that is all there is here and it is unchanged.
@@ -244,15 +256,11 @@ impl Routes {
 
     /// Removes the routes that the last `dumps`, up to `dump`, all lacked. Returns whether there were any.
     pub(super) fn sweep(&mut self, dump: u32, dumps: u32) -> bool {
-        // A dump skips from the first sibling to the last, so it lacks whatever lies between.
-        for rivals in self.0.chunk_by_mut(|one, other| one.rank == other.rank) {
-            let is_listed = |own: &Entry| own.is_sibling && own.seen == dump;
-            let ends = rivals.iter().position(is_listed).zip(rivals.iter().rposition(is_listed));
-            let between = ends.map_or(0..0, |(first, last)| first..last);
-            rivals[between]
-                .iter_mut()
-                .filter(|own| !own.is_sibling)
-                .for_each(|own| own.seen = dump);
+        // An older kernel's dump skips from the first sibling to the last.
+        for at in 0..self.0.len() {
+            if self.0[at].seen != dump && self.is_between_siblings(at, dump) {
+                self.0[at].seen = dump;
+            }
         }
         let before = self.0.len();
         self.0.retain(|own| dump - own.seen < dumps);
