@@ -3,9 +3,11 @@
 //! The stand-in is a TAP that reports a speed. Linux stamps each frame as it is handed over, and
 //! the wait follows from draining those frames at that speed.
 
-use std::io::IoSliceMut;
+use std::fs::File;
+use std::io::{IoSliceMut, Read};
 use std::os::fd::AsRawFd;
 use std::path::Path;
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -46,13 +48,26 @@ fn longest_stay(arrivals: &[f64], frame_time: f64) -> f64 {
     stays.fold(0.0, f64::max)
 }
 
+/// Reads and discards a TAP's frames, for as long as the result is kept.
+fn keep_empty(tap: File) -> Arc<File> {
+    let tap = Arc::new(tap);
+    let kept = Arc::downgrade(&tap);
+    std::thread::spawn(move || {
+        while let Some(mut tap) = kept.upgrade() {
+            while tap.read(&mut [0; FRAME_LEN]).is_ok_and(|len| len > 0) {}
+            sleep(Duration::from_millis(5));
+        }
+    });
+    tap
+}
+
 #[test]
 fn no_second_queue_forms_in_a_device_that_drains_at_line_rate() {
     let namespace = Namespace::new().unwrap();
     namespace.disable_ipv6().unwrap();
-    let _carrier = namespace.tap("nic").unwrap();
-    // Nothing reads it, and a frame that it dropped would hold up the driver's ring.
-    namespace.ip("link set nic txqueuelen 400000").unwrap();
+    // A frame that it dropped would hold up the driver's ring. Newer kernels allow no longer queue.
+    let _carrier = keep_empty(namespace.tap("nic").unwrap());
+    namespace.ip("link set nic txqueuelen 32767").unwrap();
     let set_speed = |megabits: u64| {
         let settings = format!("-s nic speed {megabits} duplex full");
         namespace.run_tool("ethtool", "ethtool", &settings).unwrap();

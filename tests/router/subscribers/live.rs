@@ -80,15 +80,16 @@ fn what_a_circuit_holds_stays_through_a_reload_and_leaves_first_when_it_loses_it
     let isp = Isp::new(&home("Mast", 0.01));
     let star = isp.star("", 1);
     let stream = star.stream(WAN);
-    stream.send(15);
-    wait_for(&star.router, |stats| total(stats, "/rx_packets") == 15);
+    // A first window, which even the slowest plan holds.
+    stream.send(10);
+    wait_for(&star.router, |stats| total(stats, "/rx_packets") == 10);
     isp.write_rows(&(home("Town", 0.01) + "new,,,198.19.0.1,,5,5\n"));
     assert_eq!(star.order("reload").trim(), "circuits: 1 added, 1 changed, 0 removed");
     assert!(star.wan()["queue"]["packets"].as_u64() > Some(0));
     isp.write_rows("new,,,198.18.2.1,,500,500\n");
     star.order("reload");
     stream.send(15);
-    assert_eq!(stream.assert_whole(), 30);
+    assert_eq!(stream.assert_whole(), 25);
     stop(star.router);
 }
 
