@@ -271,3 +271,20 @@ fn ten_thousand_busy_circuits_get_their_dues() {
     println!("{} within 5%, {} within 1%", within(0.05), within(0.01));
     assert!(within(0.05) >= 9900);
 }
+
+#[test]
+fn a_flood_stays_policed_under_a_full_site() {
+    let outcome = run(
+        GIGABIT,
+        &tree(&[site("mast", 40, "")]),
+        &["a,mast,5,25", "b,mast,5,25", "c,mast,5,25", "d,mast,10,50"],
+        &[
+            "circuit = 'a', name = 'flood', kind = 'udp', rate = '30Mbit'",
+            "circuit = 'b', kind = 'cubic', rtt = '40ms'",
+            "circuit = 'c', kind = 'cubic', rtt = '40ms', count = 50",
+            "circuit = 'd', kind = 'cubic', rtt = '60ms', count = 2",
+        ],
+        [5, 20],
+    );
+    assert!(outcome.circuits[0].delay_mean_ms < 15.0, "{:?}", outcome.circuits[0]);
+}

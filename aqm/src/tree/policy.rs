@@ -71,7 +71,7 @@ impl Default for FlowPolicy {
 /// What the policy remembers of one flow. Its times are in coarse ticks.
 #[derive(Clone, Copy, Default)]
 pub(super) struct FlowState {
-    /// When it was last signalled, or its wait last crossed the target.
+    /// When it was last signalled or policed, or its wait last crossed the target.
     since: u16,
     /// The most packets that it may hold. Zero is no limit.
     packet_limit: u16,
@@ -246,6 +246,7 @@ impl FlowState {
         self.phase = Phase::Signalled;
         if self.signals >= MAX_SIGNALS {
             (self.phase, self.response, self.extra_target) = (Phase::Policed, 0, 0);
+            self.lower_limit(packet, target_ns, now);
         }
         true
     }
@@ -273,14 +274,22 @@ impl FlowState {
     #[inline(always)]
     fn police(&mut self, packet: Departure, target_ns: f32, now: u16) {
         if nanos(packet.waited) >= target_ns {
-            let limit = packets_in(POLICED_TARGETS * target_ns, packet);
-            (self.packet_limit, self.since) = (self.packet_limit.min(limit), now);
+            // An older packet has little behind it because of the limit, which would then fall to one.
+            if coarse(packet.waited) < now.wrapping_sub(self.since) {
+                self.lower_limit(packet, target_ns, now);
+            }
         } else if now.wrapping_sub(self.since) < coarse(PROBATION) {
             // One short wait says little of its rate, so the limit rises slowly.
             self.packet_limit = self.packet_limit.max(packet.behind.saturating_add(2));
         } else {
             *self = Self { phase: Phase::UnderTarget, ..Self::default() };
         }
+    }
+
+    #[inline(always)]
+    fn lower_limit(&mut self, packet: Departure, target_ns: f32, now: u16) {
+        let limit = packets_in(POLICED_TARGETS * target_ns, packet);
+        (self.packet_limit, self.since) = (self.packet_limit.min(limit), now);
     }
 
     fn add_response(&mut self, ticks: u16) {
