@@ -124,7 +124,8 @@ impl FlowState {
         packets > self.packet_limit.wrapping_sub(1).min(u16::MAX - 1)
     }
 
-    /// Lets it hold no more than these `packets` until one leaves, which makes a flood cheap to drop.
+    /// Lets it hold no more than these `packets`, which makes a flood cheap to drop. A departure
+    /// lifts that again, though only slowly for a policed flow.
     #[inline(always)]
     pub(super) fn hold_to(&mut self, packets: u16) {
         self.packet_limit = packets;
