@@ -13,6 +13,7 @@ use super::{Idle, Linux};
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Router {
     pub(super) socket: Option<String>,
+    pub(super) state: Option<String>,
     pub(super) workers: Option<Vec<usize>>,
     pub(super) idle: Idle,
     pub(super) eal: Eal,

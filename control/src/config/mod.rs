@@ -35,6 +35,8 @@ use crate::subscribers::{Listing, Rates};
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouterConfig {
     pub(crate) socket: PathBuf,
+    /// The folder for what outlasts a restart. Without one, nothing is kept.
+    pub(crate) state: Option<PathBuf>,
     /// CPU cores: at least one, none twice.
     pub(crate) workers: Vec<usize>,
     pub(crate) idle: Idle,
@@ -137,6 +139,7 @@ impl RouterConfig {
             propagating: ports::propagating(&file.port, &ports)?,
             origin: origin::Origin::default(),
             socket,
+            state: system::state(file.state, folder)?,
             workers,
             idle: file.idle,
             eal_args: file.eal.args,

@@ -51,6 +51,7 @@ impl RouterConfig {
         };
         unchanged("workers", same_workers)?;
         unchanged("socket", new.socket == self.socket)?;
+        unchanged("state", new.state == self.state)?;
         unchanged(
             "idle",
             new.sleeps_when_idle() == self.sleeps_when_idle() || new.idle == self.idle,

@@ -77,6 +77,9 @@ impl Display for RouterConfig {
                 writeln!(f, "linux: disabled")?;
             }
         }
+        if let Some(folder) = &self.state {
+            writeln!(f, "state: {}", folder.display())?;
+        }
         write!(f, "socket: {}", self.socket.display())
     }
 }

@@ -1,9 +1,10 @@
-//! The keys about the machine: socket, cores, namespace and DPDK's arguments.
+//! The keys about the machine: socket, state folder, cores, namespace and DPDK's arguments.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use settings::Fault;
+use store::Store;
 
 use super::values::{at, each, refuse};
 use super::{Port, RouterConfig};
@@ -32,6 +33,18 @@ pub(super) fn socket(path: Option<String>) -> Result<PathBuf, Fault> {
             refuse(format!("\"{path}\" is not the path of a file"), cure)
         }
         _ => Ok(path.into()),
+    })
+}
+
+/// A relative path starts at `folder`. Whether the path can be used is for the running router to find.
+pub(super) fn state(path: Option<String>, folder: &Path) -> Result<Option<PathBuf>, Fault> {
+    at("state", || match path {
+        None => Ok(Store::default_folder()),
+        Some(path) if path.trim().is_empty() || path.contains(char::is_control) => refuse(
+            format!("{path:?} is not the path of a folder"),
+            "use a path such as \"/var/lib/fairway\", or remove the key",
+        ),
+        Some(path) => Ok(Some(folder.join(path))),
     })
 }
 
