@@ -25,6 +25,8 @@ pub(super) struct Table {
     unknown: Unknown,
     #[serde(default)]
     strict: bool,
+    #[serde(default)]
+    observe: bool,
     buffers: Option<usize>,
     target: Option<Nanos>,
     max_target: Option<Nanos>,
@@ -37,6 +39,7 @@ pub(crate) struct Subscribers {
     pub(crate) unknown: Unknown,
     pub(crate) buffers: usize,
     pub(crate) policy: FlowPolicy,
+    pub(crate) is_observing: bool,
 }
 
 impl Table {
@@ -72,6 +75,7 @@ impl Table {
         let mut files = Files::new(folder, &self.file, self.network.as_deref());
         files.is_strict = self.strict;
         let policy = FlowPolicy::new(self.target, self.max_target)?;
-        Ok(Subscribers { files, ports, unknown: self.unknown, buffers, policy })
+        let (unknown, is_observing) = (self.unknown, self.observe);
+        Ok(Subscribers { files, ports, unknown, buffers, policy, is_observing })
     }
 }
