@@ -15,8 +15,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 pub fn run(file: &Path) -> Result<()> {
     let reload = crate::signals::reload_flag()?;
-    let config = RouterConfig::load(file)?;
     logs::start()?;
+    let config = RouterConfig::load_for_start(file)?;
     let outcome = serve(config, reload);
     logs::flush(true);
     outcome

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use aqm::Rate;
-use control::stats::{PortStats, WorkerStats};
+use control::stats::{PortStats, Source, WorkerStats};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,6 +29,19 @@ pub fn run(args: &Args) -> Result<()> {
         let (circuits, sites, skipped) = (all.circuits, all.nodes, all.skipped_rows);
         text +=
             &format!("\n\nSubscribers: {circuits} circuits, {sites} sites, {skipped} rows skipped");
+        text += match all.source {
+            Source::LastGood => {
+                "\n  WARNING: the files cannot be used, so these are the last good ones; \
+                 `fairway check` says why"
+            }
+            Source::None => {
+                "\n  WARNING: the files cannot be used, so NOBODY IS SHAPED; `fairway check` says why"
+            }
+            _ => "",
+        };
+    }
+    if stats.state.is_some_and(|state| state.failing) {
+        text += "\n\nWARNING: the state folder cannot be written; the log says why";
     }
     let load = |own: &WorkerStats| format!("core {} {:.0}%", own.core, own.load * 100.0);
     let loads: Vec<_> = stats.workers.iter().map(load).collect();

@@ -6,6 +6,7 @@ pub mod config;
 mod dashboard;
 pub mod host;
 mod http;
+mod last_good;
 mod linux;
 mod listener;
 mod machine;

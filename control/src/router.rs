@@ -7,7 +7,8 @@ use std::time::Duration;
 use dataplane::{Closing, Dataplane, Error, Interface, Plan};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use subscribers::Placement;
+use store::Store;
+use subscribers::{Placement, Source, Unknown};
 
 use crate::adaptation::{Adaptation, Pulse};
 use crate::change::Changer;
@@ -20,9 +21,12 @@ use crate::socket::{Answer, Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
 use crate::supervisor::Supervisor;
 use crate::watch::{Flows, Observer};
-use crate::{dashboard, http, metrics};
+use crate::{dashboard, http, last_good, metrics};
 
 const DRAIN: Duration = Duration::from_secs(1);
+/// How long the start and the stop wait for the store. Packets are forwarded meanwhile.
+const STORE_WAIT_AT_START: Duration = Duration::from_secs(1);
+const STORE_WAIT_AT_STOP: Duration = Duration::from_secs(5);
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// A running router. There can be one in the life of a process.
@@ -37,6 +41,7 @@ pub struct Router {
     changer: Arc<Changer>,
     network: Arc<Network>,
     dataplane: Arc<Dataplane>,
+    store: Option<Arc<Store>>,
     names: Vec<String>,
     _devices: DeviceLocks,
 }
@@ -65,18 +70,32 @@ impl Router {
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;
 
+        let store = config.state.as_deref().map(|folder| Arc::new(Store::open(folder)));
+        if let Some((store, roster)) = store.as_ref().zip(config.roster.clone()) {
+            last_good::save(store, roster);
+        }
         let pulse = Arc::<Pulse>::default();
         let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
         let supervisor = Supervisor::start(config, dataplane.clone());
-        let observer =
-            Observer::new(&plan, dataplane.clone(), network.clone(), pulse.clone(), board.clone());
+        let observer = Observer::new(
+            &plan,
+            dataplane.clone(),
+            network.clone(),
+            pulse.clone(),
+            board.clone(),
+            store.clone(),
+        );
         let monitor = Monitor::start(config, observer.clone(), dataplane.clone())?;
         let pages = [
             metrics.map(|listener| metrics::serve(listener, observer.clone())).transpose()?,
             dashboard.map(|bound| dashboard::serve(bound, board.clone())).transpose()?,
         ];
         let flows = Flows::new(observer.clone());
-        let changer = Arc::new(Changer::new(config, dataplane.clone(), network.clone(), board));
+        let changer =
+            Changer::new(config, dataplane.clone(), network.clone(), board, store.clone());
+        let changer = Arc::new(changer);
+        // The store logs its own failures, and goes on if it is only slow.
+        let _ = store.as_ref().map(|store| store.flush(STORE_WAIT_AT_START));
         let served_changer = changer.clone();
         let server = claim.serve(move |request| match request {
             Request::Reload => Ok(Answer::json(served_changer.reload()?)),
@@ -104,6 +123,7 @@ impl Router {
             changer,
             network,
             dataplane,
+            store,
             names,
             _devices,
         })
@@ -130,6 +150,9 @@ impl Router {
     /// not accounted for.
     pub fn stop(self) -> Result<(), Error> {
         let _claim = self.server.stop();
+        if let Some(Err(error)) = self.store.map(|store| store.flush(STORE_WAIT_AT_STOP)) {
+            tracing::warn!("the latest changes are not kept: {error}");
+        }
         let supervised = self.supervisor.stop();
         let network = self.network.state();
         drop((self.pages, self.monitor, self.adaptation, self.changer, self.network));
@@ -148,10 +171,17 @@ fn place_circuits(
         return Ok(None);
     };
     tracing::info!("circuits: {}; sites: {}", roster.circuits.len(), roster.sites.len());
-    crate::change::warnings_of(&roster).for_each(|warning| tracing::warn!("{warning}"));
+    let mut warnings = crate::change::warnings_of(&roster);
+    if roster.source != Source::Files {
+        // The first says what is in effect in place of the files.
+        warnings.next().inspect(|summary| tracing::error!("{summary}"));
+    }
+    warnings.for_each(|warning| tracing::warn!("{warning}"));
+    // Without its roster the router knows no address, so any other rule would hit every customer.
+    let unknown = if roster.source == Source::None { Unknown::Pass } else { all.unknown };
     let (tree, rates) =
         (dataplane.tree_for(&all.ports)?, monitor::port_rates(dataplane, &all.ports));
-    let mut placement = Placement::new(tree, roster, all.unknown, rates.each_ref().map(|it| it[0]));
+    let mut placement = Placement::new(tree, roster, unknown, rates.each_ref().map(|it| it[0]));
     placement.set_ports(rates);
     dataplane.start_circuits(&placement, &all.ports)?;
     dataplane.set_flow_policy(all.policy)?;

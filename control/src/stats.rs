@@ -7,6 +7,7 @@ pub use dataplane::MemberStatus;
 use dataplane::{PortStatus, Status};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+pub use subscribers::Source;
 
 use crate::network::State;
 
@@ -28,12 +29,26 @@ pub struct Stats {
     /// Set if the router has subscribers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subscribers: Option<SubscriberStats>,
+    /// Set if the router has a state folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub state: Option<StateStats>,
+}
+
+/// The state folder.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StateStats {
+    /// Whether the last attempt to write to it failed. The log says why.
+    pub failing: bool,
 }
 
 /// The circuits and sites that are in effect.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SubscriberStats {
+    /// Where they came from.
+    #[serde(default)]
+    pub source: Source,
     /// How many circuits there are.
     pub circuits: usize,
     /// How many sites.
@@ -219,6 +234,7 @@ impl Stats {
             control: ControlStats::default(),
             uptime_us: status.time.0 / 1000,
             subscribers: None,
+            state: None,
         }
     }
 }

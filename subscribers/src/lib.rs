@@ -9,9 +9,10 @@ mod placement;
 mod problem;
 mod read;
 mod roster;
+mod saved;
 
 pub use addresses::{Addresses, Unknown};
 pub use placement::{Changes, Placement};
 pub use problem::{Problem, Refusal};
-pub use read::Files;
-pub use roster::{Circuit, Member, Roster, Site};
+pub use read::{Files, LastGood};
+pub use roster::{Circuit, Member, Roster, Site, Source};

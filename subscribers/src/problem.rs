@@ -57,10 +57,14 @@ impl fmt::Display for Problem {
 
 impl Refusal {
     /// An error of its first `count` problems, and of the last, which is what refused the files.
-    pub fn first(mut self, count: usize) -> settings::Error {
+    pub fn first(self, count: usize) -> settings::Error {
+        self.shortened(count).into()
+    }
+
+    pub(crate) fn shortened(mut self, count: usize) -> Self {
         let last = self.0.len() - 1;
         self.0.drain(count.min(last)..last);
-        self.into()
+        self
     }
 
     /// The first of them, as a fault of the `key` that names the files.

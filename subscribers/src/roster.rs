@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use aqm::{Plan, Rate};
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::Problem;
 
@@ -19,6 +20,22 @@ pub struct Roster {
     pub warnings: Vec<Problem>,
     /// The rows that could not be used.
     pub skipped_rows: usize,
+    /// Where the circuits and sites came from.
+    pub source: Source,
+}
+
+/// Where a roster came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Source {
+    /// Its files.
+    #[default]
+    Files,
+    /// The store, since the files were refused at the start.
+    LastGood,
+    /// Nowhere: the files were refused at the start, and the store had none. Nobody is to be shaped.
+    None,
 }
 
 /// One subscriber's service.

@@ -14,6 +14,7 @@ mod propagation;
 mod routing;
 mod smoke;
 mod start_up;
+mod state;
 mod subscribers;
 mod survival;
 mod tunnels;

@@ -9,9 +9,11 @@ use aqm::{EgressConfig, FlowPolicy};
 use dataplane::{Dataplane, Error};
 use serde::{Deserialize, Serialize};
 use settings::Fault;
+use store::Store;
 use subscribers::Roster;
 
 use crate::config::RouterConfig;
+use crate::last_good;
 use crate::monitor::Board;
 use crate::network::Network;
 
@@ -43,6 +45,7 @@ pub(crate) struct Changer {
     dataplane: Arc<Dataplane>,
     network: Arc<Network>,
     board: Arc<Board>,
+    store: Option<Arc<Store>>,
 }
 
 /// The first of a roster's warnings, and a line for the rest.
@@ -58,9 +61,10 @@ impl Changer {
         dataplane: Arc<Dataplane>,
         network: Arc<Network>,
         board: Arc<Board>,
+        store: Option<Arc<Store>>,
     ) -> Self {
         let running = Mutex::new(RouterConfig { roster: None, ..config.clone() });
-        Self { running, dataplane, network, board }
+        Self { running, dataplane, network, board, store }
     }
 
     /// Makes the router what its file now says, and logs the outcome.
@@ -123,7 +127,7 @@ impl Changer {
         let Some(all) = &config.subscribers else { return Ok(None) };
         // Shared, so that the board is not held while the files are read.
         let running = self.board.read().circuits.as_ref().map(|all| all.placement.share_roster());
-        let roster = Roster::read(&all.files, running.as_deref());
+        let roster = running.unwrap_or_default().read_again(&all.files);
         roster.map(Some).map_err(|refusal| Refused(refusal.first(MAX_WARNINGS).to_string()))
     }
 
@@ -138,6 +142,9 @@ impl Changer {
         let rule = state.circuits.as_ref().map(|all| all.placement.unknown());
         let changes = state.apply(roster, unknown).unwrap_or_default();
         let addresses = state.circuits.as_ref().map(|all| all.placement.addresses().clone());
+        if let Some((store, all)) = self.store.as_ref().zip(state.circuits.as_ref()) {
+            last_good::save(store, all.placement.share_roster());
+        }
         drop(state);
         for (kind, [added, changed, removed]) in
             [("circuits", changes.circuits), ("sites", changes.sites)]

@@ -96,6 +96,16 @@ impl RouterConfig {
         Ok(Self { roster: roster.transpose()?.map(Arc::new), ..config })
     }
 
+    /// The same for a router that is about to start, which bad subscribers' files must not prevent.
+    /// It falls back on the last good ones in the state folder, or else on shaping nobody.
+    pub fn load_for_start(path: &Path) -> Result<Self, settings::Error> {
+        let config = Self::load_if(path, |_| Ok(()))?;
+        let last_good = || crate::last_good::load(config.state.as_deref());
+        let files = config.subscribers.as_ref().map(|all| &all.files);
+        let roster = files.map(|files| Roster::read_at_start(files, last_good));
+        Ok(Self { roster: roster.transpose()?.map(Arc::new), ..config })
+    }
+
     /// Its circuits and sites, as they were read.
     pub fn listing(&self) -> Listing<Rates> {
         Listing::of(self.roster.as_deref().unwrap_or(&Roster::default()))

@@ -42,6 +42,7 @@ const OF_ROUTER: &[Metric<Stats>] = &[
     ("control_ticks_total", "Control steps that every worker answered.", |all| all.control.ticks as f64),
     ("control_worst_lateness_seconds", "The longest from a step's due time to its end.", |all| seconds(all.control.worst_lateness_us)),
     ("probes", "Probes that copy packets for captures and flow samples.", |all| all.control.probes as f64),
+    ("state_failing", "Whether the last attempt to write to the state folder failed.", |all| all.state.is_some_and(|state| state.failing).into()),
 ];
 
 fn losses(page: &mut Page<'_>, ports: &[PortStats]) -> fmt::Result {

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::page::{Metric, Page, seconds};
-use crate::stats::{SideStats, SubscriberStats};
+use crate::stats::{SideStats, Source, SubscriberStats};
 use crate::subscribers::{Entry, Traffic};
 
 #[rustfmt::skip]
@@ -13,6 +13,8 @@ const OF_ALL: &[Metric<SubscriberStats>] = &[
     ("subscribers_skipped_rows", "Rows that the last load could not use.", |all| all.skipped_rows as f64),
     ("subscribers_warnings", "Problems that the last load put up with.", |all| all.warnings as f64),
     ("subscribers_refused_loads_total", "Reloads that were refused.", |all| all.refused_loads as f64),
+    ("subscribers_fallback", "Whether the last good subscribers stand in for files that cannot be used.", |all| (all.source == Source::LastGood).into()),
+    ("subscribers_unshaped", "Whether nobody is shaped, for lack of good files and of last good ones.", |all| (all.source == Source::None).into()),
 ];
 
 #[rustfmt::skip]

@@ -391,6 +391,7 @@ impl Circuits {
     pub(crate) fn stats(&self) -> SubscriberStats {
         let roster = self.placement.roster();
         SubscriberStats {
+            source: roster.source,
             circuits: roster.circuits.len(),
             nodes: roster.sites.len(),
             skipped_rows: roster.skipped_rows,

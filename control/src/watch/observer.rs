@@ -9,13 +9,14 @@ use std::time::{Duration, SystemTime};
 use aqm::Nanos;
 use crossbeam::channel::{self, Receiver, Sender};
 use dataplane::{Dataplane, Error, Plan, Probe};
+use store::Store;
 use subscribers::Member;
 
 use super::{Flow, Snapshot};
 use crate::adaptation::Pulse;
 use crate::monitor::Board;
 use crate::network::Network;
-use crate::stats::{ControlStats, Stats};
+use crate::stats::{ControlStats, StateStats, Stats};
 use crate::subscribers::Page;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
@@ -29,6 +30,7 @@ pub(crate) struct Observer {
     dataplane: Arc<Dataplane>,
     network: Arc<Network>,
     pulse: Arc<Pulse>,
+    store: Option<Arc<Store>>,
     started: Duration,
     probes: AtomicUsize,
     /// A lock with a timeout: whoever has put something in holds it.
@@ -46,6 +48,7 @@ impl Observer {
         network: Arc<Network>,
         pulse: Arc<Pulse>,
         board: Arc<Board>,
+        store: Option<Arc<Store>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             names: plan.ports.iter().map(|port| port.name.clone()).collect(),
@@ -54,6 +57,7 @@ impl Observer {
             dataplane,
             network,
             pulse,
+            store,
             started: unix_time(),
             probes: 0.into(),
             turn: channel::bounded(1),
@@ -84,8 +88,9 @@ impl Observer {
             let steps = port.delay_us.iter_recorded();
             steps.map(|step| (step.value_iterated_to(), step.count_at_value())).collect()
         });
+        let state = self.store.as_ref().map(|store| StateStats { failing: store.is_failing() });
         let mut stats =
-            Stats { control, ..Stats::new(&self.names, &status, &self.network.state()) };
+            Stats { control, state, ..Stats::new(&self.names, &status, &self.network.state()) };
         self.board.read().report(&mut stats);
         Ok(Snapshot {
             started_us: self.started.as_micros() as u64,

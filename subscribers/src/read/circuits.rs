@@ -45,11 +45,11 @@ struct Table<'a> {
     problems: &'a mut Vec<Problem>,
 }
 
-/// Returns the circuits, and how many rows were skipped.
-pub(super) fn parse(
+/// Returns the circuits, and how many rows were skipped. A file without rows has none of either.
+pub(super) fn parse<'a>(
     text: &str,
     network: &Network,
-    running: Option<&Roster>,
+    running: impl FnOnce() -> Option<&'a Roster>,
     problems: &mut Vec<Problem>,
 ) -> Result<(Vec<Circuit>, usize), Problem> {
     check_whole(text)?;
@@ -97,14 +97,11 @@ pub(super) fn parse(
         }
         table.check_size().map_err(|problem| problem.at(line))?;
     }
-    if table.circuits.is_empty() {
-        return Err(Problem::new(
-            "the file has no circuit that can be used",
-            "give it one at least",
-        ));
-    }
-    if let Some(running) = running.filter(|_| !skipped.is_empty()) {
-        table.keep(running, &skipped);
+    if !skipped.is_empty() {
+        if table.circuits.is_empty() {
+            return Err(super::no_circuit());
+        }
+        running().inspect(|running| table.keep(running, &skipped));
     }
     let circuits = table.finish();
     problems[first_problem..].sort_by_key(|problem| problem.row);

@@ -45,11 +45,31 @@ fn timed<T>(what: &str, work: impl FnOnce() -> T) -> T {
     result
 }
 
+fn executable() -> PathBuf {
+    std::env::var_os("FAIRWAY_BINARY").map_or(FAIRWAY.into(), PathBuf::from)
+}
+
 fn start(isp: &Isp, circuits: u32) -> Star {
-    let executable = std::env::var_os("FAIRWAY_BINARY").map_or(FAIRWAY.into(), PathBuf::from);
     println!("{circuits} circuits");
     write(isp, circuits, false);
-    timed("start, with its namespaces", || Star::of(&executable, &isp.star_config(LISTEN, 1)))
+    timed("start, with its namespaces", || Star::of(&executable(), &isp.star_config(LISTEN, 1)))
+}
+
+#[test]
+#[ignore = "prints its times: make test-circuits"]
+fn a_hundred_thousand_circuits_outlast_an_empty_file() {
+    let circuits = 100_000;
+    let (isp, folder) = (Isp::new(""), tempfile::tempdir().unwrap());
+    let config = isp.star_config(&format!("state = '{}'", folder.path().display()), 1);
+    let start = |what| timed(what, || Star::of(&executable(), &config)).router;
+    println!("{circuits} circuits");
+    write(&isp, circuits, false);
+    stop(start("start and save, with its namespaces"));
+    println!("  the store: {} bytes", folder.path().join("fairway.db").metadata().unwrap().len());
+    isp.write("devices.csv", "");
+    let router = start("start on an empty file, with its namespaces");
+    assert_eq!(router.stats().unwrap()["subscribers"]["circuits"], circuits);
+    stop(router);
 }
 
 fn runs_and_reloads(circuits: u32) {
