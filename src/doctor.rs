@@ -8,7 +8,7 @@ use control::host::{self, Finding, Severity};
 
 /// Fails if there is a fault or a warning.
 pub fn run(file: &Path) -> anyhow::Result<ExitCode> {
-    let config = RouterConfig::load(file)?;
+    let config = RouterConfig::load_for_first_start(file)?;
     let mut findings = host::examine(&config);
     // After a fault, DPDK would only say the same less clearly.
     if findings.iter().all(|finding| finding.severity < Severity::Fault) {

@@ -21,7 +21,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ::subscribers::Roster;
+use ::subscribers::{LastGood, Roster};
 use dataplane::{Device, Interface, Plan, Port, Role};
 use settings::Fault;
 
@@ -99,8 +99,21 @@ impl RouterConfig {
     /// The same for a router that is about to start, which bad subscribers' files must not prevent.
     /// It falls back on the last good ones in the state folder, or else on shaping nobody.
     pub fn load_for_start(path: &Path) -> Result<Self, settings::Error> {
+        Self::load_with(path, crate::last_good::load)
+    }
+
+    /// As [`load`](Self::load), but the subscribers' file may have no rows yet.
+    pub fn load_for_first_start(path: &Path) -> Result<Self, settings::Error> {
+        Self::load_with(path, |_| LastGood::NotKept)
+    }
+
+    /// `last_good` is given the state folder.
+    fn load_with(
+        path: &Path,
+        last_good: fn(Option<&Path>) -> LastGood,
+    ) -> Result<Self, settings::Error> {
         let config = Self::load_if(path, |_| Ok(()))?;
-        let last_good = || crate::last_good::load(config.state.as_deref());
+        let last_good = || last_good(config.state.as_deref());
         let files = config.subscribers.as_ref().map(|all| &all.files);
         let roster = files.map(|files| Roster::read_at_start(files, last_good));
         Ok(Self { roster: roster.transpose()?.map(Arc::new), ..config })
