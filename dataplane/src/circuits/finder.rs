@@ -8,6 +8,7 @@ use simd::lanes;
 use subscribers::Addresses;
 
 use super::Strangers;
+use crate::FiveTuple;
 use crate::dpdk::{BURST, Mbuf};
 use crate::wire::flow::FlowHasher;
 use crate::wire::ip::Ip;
@@ -38,6 +39,12 @@ impl Finder {
     #[inline]
     pub(super) fn hosts_of(&self, mbuf: &Mbuf) -> u32 {
         self.host_hasher.frame(mbuf.bytes()).0
+    }
+
+    /// The circuit of either of a frame's addresses.
+    pub(crate) fn circuit_of(&self, frame: &[u8]) -> Option<u32> {
+        let flow = FiveTuple::of(frame)?;
+        [flow.source, flow.destination].iter().find_map(|end| self.addresses.find(end.ip().into()))
     }
 
     /// Fills in `slots`, shows each to `prefetch`, and returns the lanes that have one.
@@ -91,8 +98,8 @@ impl Finder {
     }
 }
 
-/// Whether a frame is IP between two hosts' own addresses. DHCP, neighbour discovery and routing
-/// protocols use others, and must get by whatever is done with unknown addresses.
+/// Whether a frame is IP between two hosts' own addresses. DHCP and neighbour discovery use
+/// others, and must get by whatever is done with unknown addresses.
 fn is_between_hosts(frame: &[u8]) -> bool {
     let is_own = |address: &[u8]| match *address {
         [first, second, _, _] => (1..224).contains(&first) && [first, second] != [169, 254],

@@ -27,6 +27,7 @@ use crate::ids::{InterfaceId, PortId};
 use crate::table::{Hop, Routes};
 use crate::wire::columns::Columns;
 use crate::wire::flow::FlowHasher;
+use crate::wire::routing;
 use crate::wire::segment::tcp_ports;
 use crate::{DropReason, Interface, Plan, Window};
 
@@ -109,6 +110,16 @@ impl Verdicts {
             }
     }
 
+    /// The lanes of `frames` that are forwarded, and are of a routing protocol.
+    #[inline]
+    pub(crate) fn routing(&self, frames: &[Mbuf]) -> u64 {
+        let plain = self.columns.v4 | self.columns.v6;
+        let of_plain = if plain == 0 { 0 } else { self.width.run(Routing(&self.columns)) };
+        lanes((of_plain | !plain) & first_lanes(frames.len()) & !self.rejected)
+            .filter(|&lane| routing::Kind::of(frames[lane].bytes()).is_some())
+            .fold(0, |all, lane| all | 1 << lane)
+    }
+
     /// The frame of a `lane` that is rejected.
     pub(crate) fn rejection(&self, lane: usize, mbuf: Mbuf) -> Rejected {
         Rejected { mbuf, reason: self.reasons[lane], interface: self.ingress[lane] }
@@ -141,6 +152,17 @@ impl Job for Sampling<'_> {
     #[inline(always)]
     fn run(self, width: Width) -> u64 {
         self.0.tcp(width, |ports| self.1.has_word(ports))
+    }
+}
+
+struct Routing<'a>(&'a Columns);
+
+impl Job for Routing<'_> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn run(self, width: Width) -> u64 {
+        self.0.routing_candidates(width)
     }
 }
 
@@ -184,11 +206,17 @@ impl Forwarder {
         Self { interfaces, vlans, routes, path_hasher, answered, has_twins: plan.has_twins, pool }
     }
 
+    /// The other end of a port's bridge, or `None` if it is routed.
+    #[inline]
+    pub(crate) fn peer_of(&self, port: PortId) -> Option<PortId> {
+        self.interfaces[port.interface()].peer
+    }
+
     /// Readies the frames of `burst`, which came from port `from`, and fills in its arrays.
     #[inline]
     pub(crate) fn classify(&self, from: PortId, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
         (verdicts.rejected, verdicts.columns.v4, verdicts.columns.v6) = (0, 0, 0);
-        match self.interfaces[from.interface()].peer {
+        match self.peer_of(from) {
             Some(to) => self.bridge(from, to, burst, verdicts),
             None => self.route(from, burst, verdicts),
         }

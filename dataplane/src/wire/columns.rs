@@ -9,6 +9,7 @@ use simd::{Width, first_lanes, lanes};
 
 use super::flow::FlowHasher;
 use super::ip::{ICMP, TCP, UDP, needs_parsing};
+use super::routing::may_be_routing;
 use super::{ethernet, field, ipv4, ipv6};
 use crate::dpdk::BURST;
 
@@ -222,6 +223,26 @@ impl Columns {
                         (protocols[lane] >> shift & 0xff == u32::from(TCP)) & wanted(ports[lane]);
                 }
                 found |= width.mask(&is_wanted) & lanes;
+            }
+        }
+        found
+    }
+
+    /// The plain packets that may be a routing protocol's.
+    #[inline(always)]
+    pub(crate) fn routing_candidates(&self, width: Width) -> u64 {
+        let (first, second, mut found) = (&self.first.columns, &self.second.columns, 0);
+        // Each with the word that holds the protocol and the TTL, and where those are in it.
+        let versions =
+            [(self.v4, &first[4], [8, 0], &first[7]), (self.v6, &first[3], [16, 24], &second[7])];
+        for (lanes, words, shifts, ports) in versions {
+            if lanes != 0 {
+                let mut is_candidate = [false; BURST];
+                for lane in 0..BURST {
+                    let (protocol, ttl) = (words[lane] >> shifts[0], words[lane] >> shifts[1]);
+                    is_candidate[lane] = may_be_routing(protocol & 0xff, ttl & 0xff, ports[lane]);
+                }
+                found |= width.mask(&is_candidate) & lanes;
             }
         }
         found

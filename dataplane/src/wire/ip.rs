@@ -8,7 +8,7 @@ use super::{bytes_at, ethernet};
 pub(crate) const ICMP: u8 = 1;
 pub(crate) const TCP: u8 = 6;
 pub(crate) const UDP: u8 = 17;
-const ESP: u8 = 50;
+pub(super) const ESP: u8 = 50;
 pub(crate) const ICMPV6: u8 = 58;
 
 pub(crate) const DHCP_CLIENT_PORT: u16 = 68;
@@ -57,6 +57,11 @@ pub(crate) const fn needs_parsing(protocol: u32, ports: u32) -> bool {
 impl Transport {
     pub(crate) fn protocol(self) -> u8 {
         (self.0 >> 32) as u8
+    }
+
+    /// The source port and the destination port.
+    pub(super) fn ports(self) -> [u16; 2] {
+        [self.0 as u16, (self.0 >> 16) as u16].map(u16::swap_bytes)
     }
 
     /// See [`needs_parsing`].

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::field;
 use super::ip::Ip;
 
 /// What tells one flow from another.
@@ -28,9 +27,8 @@ impl FiveTuple {
             Ip::V4(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
             Ip::V6(view) => ([view.source(), view.destination()].map(Into::into), view.transport()),
         };
-        let ports = (transport.0 as u32).to_ne_bytes();
-        let [source, destination] = [0, 1]
-            .map(|end| SocketAddr::new(addresses[end], u16::from_be_bytes(field(&ports, 2 * end))));
+        let ports = transport.ports();
+        let [source, destination] = [0, 1].map(|end| SocketAddr::new(addresses[end], ports[end]));
         Self { protocol: transport.protocol(), source, destination }
     }
 }

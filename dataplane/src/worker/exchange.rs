@@ -31,6 +31,8 @@ pub(crate) struct Path {
 impl Path {
     /// Stands for the source of packets that a circuit has held, which are counted as received.
     pub(crate) const CIRCUITS: PortId = PortId::new(u16::MAX as usize);
+    /// The same for a routing frame that is to go ahead of its port's queue.
+    pub(crate) const EXEMPT: PortId = PortId::new(u16::MAX as usize - 1);
 }
 
 struct Rings<H> {

@@ -1,12 +1,14 @@
 //! The poll loop that each core runs. It never allocates, locks or logs.
 
 mod exchange;
+mod exemptions;
 mod idle;
 mod load;
 mod mailbox;
 mod output;
 mod rejects;
 mod rx;
+mod sort;
 mod tx;
 mod visits;
 
@@ -21,8 +23,8 @@ pub(crate) use self::output::{Destination, Output};
 pub(crate) use self::rx::{RxStage, Source, Spreader};
 pub(crate) use self::tx::TxStage;
 use crate::DropReason;
-use crate::dpdk::{BURST, Clock, Mbuf, free_all};
-use crate::forward::{Class, Forwarder, Rejected, Verdicts};
+use crate::dpdk::{BURST, Clock, Mbuf};
+use crate::forward::{Forwarder, Rejected, Verdicts};
 use crate::ids::PortId;
 use crate::probe::Subject;
 use crate::slow::{FromLinux, Punt};
@@ -154,48 +156,15 @@ impl Worker {
             let chosen = self.verdicts.sampled(sampler.window(), &self.burst.handles);
             sampler.watch(chosen, &mut self.burst.handles, from, self.now);
         }
-        match self.verdicts.sole_port(self.burst.handles.len()) {
+        let (frames, bridged) = (&self.burst.handles, self.own.forwarder.peer_of(from));
+        let is_guarded = self.own.output.guards_routing(bridged, frames.len());
+        let routing = if is_guarded { self.verdicts.routing(frames) } else { 0 };
+        match self.verdicts.sole_port(frames.len()).filter(|_| routing == 0) {
             Some(to) => self.own.output.deliver(Path { from, to }, &mut self.burst, self.now),
-            None => self.sort(from),
+            None => self.sort(from, routing),
         }
         // A burst may leave for each that comes, or a busy worker's circuits would fall behind.
         self.own.output.release(&mut self.burst, self.now);
-    }
-
-    /// Splits a burst that goes several ways.
-    #[inline(never)]
-    fn sort(&mut self, from: PortId) {
-        let Self { burst, verdicts, by_port, own: Assignment { output, .. }, now, .. } = self;
-        output.counters[from].fragments += verdicts.fragments.len() as u64;
-        let mut push = |mbuf: Mbuf, Class { port: to, flow, traffic_class }| {
-            let (batch, len) = (&mut by_port[to], mbuf.len() as u16);
-            batch.push(mbuf, flow, len, traffic_class);
-            if batch.handles.len() == BURST {
-                output.deliver(Path { from, to }, batch, *now);
-            }
-        };
-        let mut fragments = std::mem::take(&mut verdicts.fragments);
-        let mut earlier = fragments.drain(..).peekable();
-        for (lane, mbuf) in burst.handles.drain(..).enumerate().take(BURST) {
-            while let Some(fragment) = earlier.next_if(|fragment| fragment.lane == lane) {
-                push(fragment.mbuf, fragment.class);
-            }
-            if verdicts.rejected >> lane & 1 == 1 {
-                self.rejected.push(verdicts.rejection(lane, mbuf));
-            } else {
-                let (flow, traffic_class) = (burst.flows[lane], burst.classes[lane]);
-                push(mbuf, Class { port: verdicts.ports[lane], flow, traffic_class });
-            }
-        }
-        drop(earlier);
-        verdicts.fragments = fragments;
-        for (to, batch) in by_port.iter_mut_enumerated() {
-            if !batch.handles.is_empty() {
-                output.deliver(Path { from, to }, batch, *now);
-            }
-        }
-        self.reject(from);
-        free_all(&mut self.trash);
     }
 
     #[cold]

@@ -5,13 +5,18 @@ use typed_index_collections::TiVec;
 
 use super::TxStage;
 use super::exchange::{Batch, Exchange, Path};
+use super::exemptions::{AheadLimit, Exemptions};
 use crate::circuits::{CircuitStage, Onlookers};
 use crate::dpdk::{BURST, Mbuf};
 use crate::forward::MAX_FRAGMENTS;
 use crate::ids::{PortId, WorkerId};
 use crate::probe::Probes;
 use crate::sampler::Sampler;
+use crate::setup::secret_seed;
 use crate::status::IngressCounters;
+
+/// A worker that has a shorter burst than this has time to spare.
+const SHORT_BURST: usize = 8;
 
 /// How a worker reaches one port.
 pub(crate) struct Destination {
@@ -43,6 +48,8 @@ pub(crate) struct Output {
     pub(super) probes: Probes,
     /// Takes what other workers hand over.
     collected: Batch<Mbuf>,
+    exemptions: Exemptions,
+    ahead_limits: TiVec<PortId, AheadLimit>,
 }
 
 impl Output {
@@ -56,19 +63,65 @@ impl Output {
             sampler: None,
             probes: Probes::new(),
             collected: Batch::default(),
+            exemptions: Exemptions::new(secret_seed()),
+            ahead_limits: TiVec::new(),
         }
     }
 
     pub(crate) fn add_port(&mut self, destination: Destination) {
         self.ports.push(destination);
+        self.ahead_limits.push(AheadLimit::default());
         self.counters.push(IngressCounters::default());
     }
 
     /// Whether any burst could be passed on now. If not, frames wait in the device, and none is lost here.
     #[inline]
     pub(super) fn has_room(&self) -> bool {
-        self.exchange.can_send(self.ports.len() + 1 + MAX_FRAGMENTS / BURST)
+        self.exchange.can_send(self.most_batches())
             && self.circuits.as_ref().is_none_or(|circuits| !circuits.shaper.is_flushing())
+    }
+
+    /// The most batches that one burst can be sorted into, its exempt frames aside.
+    #[inline]
+    fn most_batches(&self) -> usize {
+        self.ports.len() + 1 + MAX_FRAGMENTS / BURST
+    }
+
+    /// Whether to look for routing frames in a burst of `count`, which may be `bridged` to a port.
+    /// A busy bridge with nothing in its queue skips that, since nothing is holding them up.
+    #[inline]
+    pub(super) fn guards_routing(&self, bridged: Option<PortId>, count: usize) -> bool {
+        let is_free = |to: PortId| match &self.ports[to] {
+            Destination { stage: Some(stage), owner: None } => stage.egress.backlog().packets == 0,
+            _ => false,
+        };
+        self.circuits.is_some() || bridged.is_some_and(|to| count < SHORT_BURST || !is_free(to))
+    }
+
+    /// Whether a routing frame is within the rates at which such frames are exempt.
+    #[cold]
+    pub(super) fn exempts(&mut self, frame: &[u8], now: Nanos) -> bool {
+        let circuit = self.circuits.as_ref().and_then(|it| it.finder.circuit_of(frame));
+        // It takes a batch, and so do the packets before it.
+        self.exchange.can_send(self.most_batches() + 2)
+            && self.exemptions.admits(frame, circuit, now)
+    }
+
+    /// Takes the one [exempt](Self::exempts) frame of `burst` past the circuits.
+    #[cold]
+    pub(super) fn deliver_exempt(&mut self, path: Path, burst: &mut Batch<Mbuf>, now: Nanos) {
+        self.counters[path.from].packets += 1;
+        match &mut self.ports[path.to] {
+            Destination { owner: Some(owner), .. } => {
+                let in_transit = &mut self.counters[path.to].in_transit;
+                *in_transit = in_transit.wrapping_add(1);
+                self.exchange.send(*owner, Path { from: Path::EXEMPT, ..path }, burst);
+            }
+            Destination { stage: Some(stage), .. } => {
+                send_exempt(stage, &mut self.ahead_limits[path.to], burst, now);
+            }
+            Destination { stage: None, .. } => unreachable!("a port has a stage or an owner"),
+        }
     }
 
     /// Empties `burst` into its circuits, or its queue.
@@ -134,8 +187,12 @@ impl Output {
             self.collected.handles.iter().for_each(Mbuf::prefetch_head);
             moved += self.collected.handles.len();
             take_in(&mut self.counters, path, self.collected.handles.len());
-            if let Some(stage) = &mut self.ports[path.to].stage {
-                stage.offer(&mut self.collected, now);
+            match &mut self.ports[path.to].stage {
+                Some(stage) if path.from == Path::EXEMPT => {
+                    send_exempt(stage, &mut self.ahead_limits[path.to], &mut self.collected, now);
+                }
+                Some(stage) => stage.offer(&mut self.collected, now),
+                None => {}
             }
         }
         moved
@@ -153,6 +210,19 @@ impl Output {
     #[inline]
     pub(super) fn stages(&mut self) -> impl Iterator<Item = &mut TxStage> {
         self.ports.iter_mut().filter_map(|port| port.stage.as_mut())
+    }
+}
+
+/// Sends the one frame of `burst` ahead of the queue, or else through it.
+#[cold]
+fn send_exempt(stage: &mut TxStage, limit: &mut AheadLimit, burst: &mut Batch<Mbuf>, now: Nanos) {
+    let rate = stage.egress.link().rate();
+    if let Some(mbuf) = burst.handles.pop_if(|mbuf| limit.admits(mbuf.bytes(), rate, now)) {
+        burst.handles.extend(stage.send_ahead(mbuf, now));
+        stage.transmit(now);
+    }
+    if !burst.handles.is_empty() {
+        stage.offer(burst, now);
     }
 }
 

@@ -126,7 +126,16 @@ impl TxStage {
         let link = self.egress.link();
         let rate = Rate(link.rate().0 / URGENT_SHARE).max(MIN_URGENT_RATE);
         let cost = rate.time_for(link.charge(mbuf.len() as u16).into());
-        if self.due.len() == self.due.capacity() || !self.urgent.take(cost, URGENT_BURST, now) {
+        if self.urgent.take(cost, URGENT_BURST, now) {
+            self.send_ahead(mbuf, now)
+        } else {
+            Some(mbuf)
+        }
+    }
+
+    /// Sends a frame ahead of the queue, or gives it back if a whole burst waits for the device.
+    pub(super) fn send_ahead(&mut self, mbuf: Mbuf, now: Nanos) -> Option<Mbuf> {
+        if self.due.len() == self.due.capacity() {
             return Some(mbuf);
         }
         let bytes = mbuf.len() as u64;

@@ -3,7 +3,7 @@
 use aqm::Nanos;
 
 use super::output::take_in;
-use super::{Destination, Output, Path, RxStage, TxStage, Worker, exchange};
+use super::{Destination, Output, RxStage, TxStage, Worker, exchange};
 use crate::DropReason;
 use crate::forward::InterfaceState;
 use crate::ids::{InterfaceId, PortId};
@@ -100,7 +100,7 @@ impl Worker {
             while let Some(path) = exchange.receive(&mut self.burst) {
                 let count = self.burst.handles.drain(..).count();
                 take_in(counters, path, count);
-                let port = if path.from == Path::CIRCUITS { path.to } else { path.from };
+                let port = if counters.get(path.from).is_some() { path.from } else { path.to };
                 counters[port].drops[DropReason::Shutdown as usize] += count as u64;
             }
         }

@@ -5,6 +5,7 @@ mod listing;
 mod live;
 mod matching;
 mod ports;
+mod routing;
 mod scale;
 
 use std::fs;
