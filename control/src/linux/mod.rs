@@ -1,6 +1,7 @@
 //! Linux as the control plane: twins of the routed interfaces, and a mirror of what Linux knows.
 
 mod audit;
+mod host_interface;
 mod mirror;
 mod namespace;
 mod netlink;
@@ -9,6 +10,7 @@ mod sysctls;
 mod tap;
 mod twins;
 
+pub(crate) use self::host_interface::HostInterface;
 pub(crate) use self::mirror::{Mirror, Targets};
 pub(crate) use self::namespace::{Namespace, on_own_thread};
 use self::netlink::Netlink;

@@ -46,7 +46,7 @@ impl Address {
         crate::config::is_link_local(self.address)
     }
 
-    fn parse(payload: &[u8]) -> Parsed<Self> {
+    pub(in crate::linux) fn parse(payload: &[u8]) -> Parsed<Self> {
         let kept = keep_attributes(payload, ADDRESS_HEADER_LEN, &[libc::IFA_ADDRESS])?;
         let message = AddressMessage::parse(&kept)?;
         let [AddressAttribute::Address(address)] = message.attributes[..] else {
