@@ -6,7 +6,7 @@ scripts=$(dirname "$0")
 
 # libdpdk-dev depends on every driver, the virtual devices and the mempools among them.
 declare -A packages=(
-    [build]="build-essential pkg-config libdpdk-dev libclang-dev libsqlite3-dev"
+    [build]="build-essential pkg-config libdpdk-dev libclang-dev clang libbpf-dev libsqlite3-dev"
     [lab]="dpdk iproute2 ethtool iputils-ping"
     [routing]="frr keepalived dnsmasq-base busybox-static traceroute"
     [bench]="dpdk dpdk-dev dpdk-doc"
