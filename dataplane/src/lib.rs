@@ -35,7 +35,7 @@ pub use probe::{Probe, Sighting, Subject};
 pub use running::{Closing, Dataplane};
 pub use sampler::{Sample, Samples, Window};
 pub use setup::{try_devices, try_devices_holding};
-pub use status::{PortStatus, Status, WorkerStatus};
+pub use status::{FailedOpen, PortStatus, Status, WorkerStatus};
 pub use table::{Action, Gateway, Table, TableSize};
 pub use wire::ethernet::Mac;
 pub use wire::segment::{Segment, Tcp};

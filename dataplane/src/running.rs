@@ -1,6 +1,7 @@
 //! The running packet path, as other threads see it.
 
 mod deprecated;
+mod fail_open;
 mod shaping;
 mod subscribers;
 mod supervision;
@@ -17,13 +18,14 @@ use aqm::{Medium, Nanos, Observation, Rate, Tuning};
 use core_affinity::CoreId;
 use typed_index_collections::TiVec;
 
+use self::fail_open::SpellLog;
 use self::shaping::Shaping;
 use crate::dpdk::{self, Eal, Pool};
 use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
 use crate::setup::{Layout, secret_seed, set_up};
 use crate::slow::{LinuxEnd, Taps};
-use crate::status::{PortStatus, Status, WorkerStatus};
+use crate::status::{FailedOpen, PortStatus, Status, WorkerStatus};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Mailbox, Phase, Spreader, Worker};
 use crate::{Error, Interface, Mac, Plan, Probe, Table};
@@ -49,6 +51,8 @@ pub struct Dataplane {
     linux: Option<Mutex<LinuxEnd>>,
     pools: Vec<Arc<Pool>>,
     interfaces: Watch,
+    /// Set while any port fails open.
+    spell_log: Option<SpellLog>,
     kept_at_close: usize,
     /// The packets that circuits may hold.
     held_buffers: usize,
@@ -93,6 +97,7 @@ impl Dataplane {
             mailboxes: TiVec::new(),
             threads: Vec::new(),
             blank,
+            spell_log: SpellLog::start(plan, &setup.devices),
             devices: setup.devices,
             extra_macs: Mutex::new(interfaces.map(|own| (own.port.into(), Vec::new())).collect()),
             layouts: setup.layouts,
@@ -252,6 +257,7 @@ impl Dataplane {
             (port.device, port.xstats, port.members) =
                 (device.counters(), device.xstats(), device.members());
             (port.rx_queues, port.tx_queues) = (device.received(), device.sent());
+            port.failed_open = device.wired_hook().as_deref().map(FailedOpen::of);
             // Fragments that are on their way between two workers are counted before their packet.
             port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();
             port.queued_packets = port.queued_packets.cast_signed().max(0).cast_unsigned();
@@ -291,6 +297,7 @@ impl Dataplane {
     pub fn stop(mut self, drain: Duration) -> Result<Closing, Error> {
         let deadline = Instant::now() + drain;
         self.taps = None;
+        self.hand_over()?;
         self.enter(Phase::Draining)?;
         // A packet can pass from a worker not yet asked to one already asked, and on once more.
         let mut quiet_rounds = 0;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use aqm::{DisciplineName, Link, Nanos, Parameters};
 use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
 
 use crate::{DeviceCounters, DropReason, MemberStatus};
 
@@ -26,6 +27,36 @@ pub(crate) struct IngressCounters {
 /// Queue delays in microseconds, to two digits, up to a minute.
 pub(crate) fn delay_histogram() -> Histogram<u64> {
     Histogram::new_with_bounds(1, 60_000_000, 2).expect("the bounds are valid")
+}
+
+/// What the kernel has done for a port that fails open. It counts from when the kernel's path was set
+/// up, and so over restarts of the router.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FailedOpen {
+    /// Whether the kernel forwards now.
+    pub now: bool,
+    /// How many times it has begun to.
+    pub spells: u64,
+    /// For how long in all.
+    pub time_us: u64,
+    /// The received frames that went by the kernel.
+    pub packets: u64,
+}
+
+impl FailedOpen {
+    /// As it stands for an interface that is wired.
+    #[doc(hidden)]
+    pub fn of(hook: &xdp::Hook) -> Self {
+        let ((spells, time), open) =
+            (hook.gate().past_spells(), hook.gate().open_for(xdp::now_ns()));
+        Self {
+            now: open.is_some(),
+            spells: spells + u64::from(open.is_some()),
+            time_us: (time + open.unwrap_or_default()).as_micros() as u64,
+            packets: hook.passed(),
+        }
+    }
 }
 
 /// The state of one port. Counters run from the start.
@@ -76,6 +107,8 @@ pub struct PortStatus {
     pub tx_queues: Vec<u64>,
     /// A bond's members.
     pub members: Vec<MemberStatus>,
+    /// Set if the port fails open.
+    pub failed_open: Option<FailedOpen>,
     pub(crate) drops: [u64; DropReason::ALL.len()],
     pub(crate) egress: aqm::Counters,
     /// What circuits dropped, and what a stalled link lost after it had left the queue.
@@ -111,6 +144,7 @@ impl PortStatus {
             rx_queues: Vec::new(),
             tx_queues: Vec::new(),
             members: Vec::new(),
+            failed_open: None,
             drops: Default::default(),
             egress: aqm::Counters::default(),
         }

@@ -229,6 +229,25 @@ struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned 
 	return pool;
 }
 
+void fw_pool_span(struct rte_mempool *pool, size_t *start, size_t *end)
+{
+	struct rte_mempool_memhdr *chunk;
+
+	*start = SIZE_MAX;
+	*end = 0;
+	STAILQ_FOREACH(chunk, &pool->mem_list, next) {
+		*start = RTE_MIN(*start, (size_t)chunk->addr);
+		*end = RTE_MAX(*end, (size_t)chunk->addr + chunk->len);
+	}
+	*start = RTE_ALIGN_FLOOR(*start, RTE_PGSIZE_4K);
+	*end = RTE_ALIGN_CEIL(*end, RTE_PGSIZE_4K);
+}
+
+int fw_mbuf_alloc(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count)
+{
+	return rte_pktmbuf_alloc_bulk(pool, mbufs, count);
+}
+
 struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len)
 {
 	struct rte_mbuf *mbuf = rte_pktmbuf_alloc(pool);

@@ -20,6 +20,9 @@ enum fw_mbuf_offset {
 	FW_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len),
 	FW_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len),
 	FW_MBUF_BUF_LEN = offsetof(struct rte_mbuf, buf_len),
+	FW_MBUF_SIZE = sizeof(struct rte_mbuf),
+	/* What a pool keeps in front of each. */
+	FW_OBJECT_HEADER = RTE_CACHE_LINE_ROUNDUP(sizeof(struct rte_mempool_objhdr)),
 };
 
 static const uint64_t FW_RX_OFFLOAD_SCATTER = RTE_ETH_RX_OFFLOAD_SCATTER;
@@ -68,6 +71,11 @@ uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uin
 struct rte_mempool *fw_pool_create(const char *name, unsigned buffers, unsigned cache, uint16_t room,
 				   int node, int packed);
 
+/* The addresses between which all its buffers lie, in whole pages. */
+void fw_pool_span(struct rte_mempool *pool, size_t *start, size_t *end);
+
+/* As rte_pktmbuf_alloc_bulk. */
+int fw_mbuf_alloc(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count);
 /* An mbuf that claims `len` bytes, or as many as it holds. NULL if the pool is empty. */
 struct rte_mbuf *fw_mbuf_of_length(struct rte_mempool *pool, size_t len);
 void fw_mbuf_free(struct rte_mbuf *mbuf);

@@ -66,6 +66,26 @@ impl Abilities {
         }
     }
 
+    /// Those of a port on AF_XDP sockets of our own.
+    pub(super) fn of_sockets(max_rx_queues: u16, max_tx_queues: u16, max_mtu: u16) -> Self {
+        Self {
+            max_rx_queues,
+            max_tx_queues,
+            max_mtu,
+            max_speed: Rate(0),
+            is_nic: false,
+            is_vf: false,
+            is_bond: false,
+            needs_power_of_two: false,
+            rings_per_queue: 1,
+            invents_speed: false,
+            rss_flows: 0,
+            rx_offloads: 0,
+            tx_offloads: 0,
+            reports_removal: false,
+        }
+    }
+
     pub(crate) fn has_rss(&self) -> bool {
         self.rss_flows != 0
     }
@@ -118,22 +138,7 @@ mod tests {
     use super::*;
 
     fn nic() -> Abilities {
-        Abilities {
-            max_rx_queues: 4,
-            max_tx_queues: 4,
-            max_mtu: 9220,
-            max_speed: Rate(0),
-            is_nic: true,
-            is_vf: false,
-            is_bond: false,
-            needs_power_of_two: false,
-            rings_per_queue: 1,
-            invents_speed: false,
-            rss_flows: 1,
-            rx_offloads: 0,
-            tx_offloads: 0,
-            reports_removal: false,
-        }
+        Abilities { is_nic: true, rss_flows: 1, ..Abilities::of_sockets(4, 4, 9220) }
     }
 
     #[test]

@@ -37,6 +37,25 @@ impl Flag {
 }
 
 impl Mbuf {
+    /// # Safety
+    ///
+    /// The caller must own the mbuf, and gives it up.
+    #[inline(always)]
+    pub(super) unsafe fn from_raw(mbuf: NonNull<MbufHead>) -> Self {
+        Self(mbuf)
+    }
+
+    #[inline(always)]
+    pub(super) fn as_ptr(&self) -> *mut MbufHead {
+        self.0.as_ptr()
+    }
+
+    /// The bytes of its buffer that come before the frame.
+    #[inline(always)]
+    pub(super) fn headroom(&self) -> u16 {
+        self.head().data_off
+    }
+
     #[inline(always)]
     pub(crate) fn has(&self, flag: Flag) -> bool {
         self.head().ol_flags & flag.0 != 0
@@ -85,7 +104,7 @@ impl Mbuf {
     }
 
     /// Sets the length of a frame that is not chained.
-    fn set_bounds(&mut self, start: u16, len: usize) {
+    pub(super) fn set_bounds(&mut self, start: u16, len: usize) {
         // SAFETY: we own the mbuf, and each caller keeps the frame within its buffer.
         let head = unsafe { self.0.as_mut() };
         (head.data_off, head.data_len, head.pkt_len) = (start, len as u16, len as u32);

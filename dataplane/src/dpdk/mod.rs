@@ -7,12 +7,14 @@ mod eal;
 mod ethdev;
 mod filters;
 mod line;
+mod loans;
 mod log;
 mod mbuf;
 mod pool;
 mod port;
 mod probed;
 mod queue;
+mod sockets;
 
 pub(crate) use abilities::Abilities;
 pub(crate) use clock::Clock;
@@ -22,8 +24,9 @@ pub(crate) use mbuf::{Flag, Mbuf, free_all};
 pub(crate) use pool::{BufferShape, Pool};
 pub use port::MemberStatus;
 pub(crate) use port::{Port, Readmission};
-pub(crate) use probed::{PortSetup, Probed};
+pub(crate) use probed::{PortSetup, Probed, Started};
 pub(crate) use queue::{BURST, RxQueue, TxQueue, push_within_capacity};
+pub(crate) use sockets::ProbedSockets;
 
 /// The outcome of a driver's call that returns a negative errno. `step` completes "could not".
 fn checked(step: &str, code: i32) -> Result<(), crate::Error> {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dpdk_sys as sys;
 
+use super::sockets::{SocketRx, SocketTx};
 use super::{Mbuf, Port};
 
 /// The most packets that move in one step.
@@ -22,24 +23,33 @@ pub(crate) struct RxQueue {
     port: Arc<Port>,
     index: u16,
     received: u64,
+    /// Set if the port is on AF_XDP sockets, and so has no number in DPDK.
+    socket: Option<Box<SocketRx>>,
 }
 
 impl RxQueue {
     pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
-        Self { port, index, received: 0 }
+        Self { port, index, received: 0, socket: None }
+    }
+
+    pub(super) fn on(self, socket: SocketRx) -> Self {
+        Self { socket: Some(Box::new(socket)), ..self }
     }
 
     /// Adds what has arrived to `burst`, up to [`BURST`] and its capacity.
     #[inline]
     pub(crate) fn receive(&mut self, burst: &mut Vec<Mbuf>) {
-        let Some(id) = self.port.id() else { return };
         let room = burst.spare_capacity_mut();
         let max = room.len().min(BURST) as u16;
-        // SAFETY: the queue is started and ours alone. The driver hands over as many mbufs as it says.
-        unsafe {
-            let received = sys::fw_rx_burst(id, self.index, room.as_mut_ptr().cast(), max);
-            burst.set_len(burst.len() + usize::from(received));
-            self.received += u64::from(received);
+        if let Some(id) = self.port.id() {
+            // SAFETY: the queue is started and ours alone. The driver hands over as many mbufs as it says.
+            unsafe {
+                let received = sys::fw_rx_burst(id, self.index, room.as_mut_ptr().cast(), max);
+                burst.set_len(burst.len() + usize::from(received));
+                self.received += u64::from(received);
+            }
+        } else if let Some(socket) = &mut self.socket {
+            self.received += socket.receive(burst, max.into()) as u64;
         }
         self.port.received[usize::from(self.index)].store(self.received, Relaxed);
     }
@@ -53,11 +63,17 @@ pub(crate) struct TxQueue {
     refusals: u64,
     /// Of the frames that were last sent. It rises at once and falls slowly, so `room` errs low.
     typical_len: usize,
+    /// As in [`RxQueue`].
+    socket: Option<Box<SocketTx>>,
 }
 
 impl TxQueue {
     pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
-        Self { port, index, sent: 0, refusals: 0, typical_len: 1514 }
+        Self { port, index, sent: 0, refusals: 0, typical_len: 1514, socket: None }
+    }
+
+    pub(super) fn on(self, socket: SocketTx) -> Self {
+        Self { socket: Some(Box::new(socket)), ..self }
     }
 
     /// How many packets to take from the queue now, up to [`BURST`]. More would only wait for the line.
@@ -99,17 +115,22 @@ impl TxQueue {
     /// Offers the first `count` packets, and returns how many the device took.
     #[inline]
     fn offer(&mut self, burst: &mut Vec<Mbuf>, count: usize) -> usize {
-        let Some(id) = self.port.id() else { return 0 };
         let (mbufs, len) = (burst.as_mut_ptr(), burst.len());
-        // SAFETY: the queue is started and ours alone. The driver now owns the first `sent` mbufs,
-        // so the rest move over them, and they are not dropped.
-        let sent = unsafe {
-            let sent = usize::from(sys::fw_tx_burst(id, self.index, mbufs.cast(), count as u16));
-            if sent < len {
-                mbufs.copy_from(mbufs.add(sent), len - sent);
+        let sent = if let Some(id) = self.port.id() {
+            // SAFETY: the queue is started and ours alone. The driver now owns the first `sent` mbufs,
+            // so the rest move over them, and they are not dropped.
+            unsafe {
+                let sent = sys::fw_tx_burst(id, self.index, mbufs.cast(), count as u16).into();
+                if sent < len {
+                    mbufs.copy_from(mbufs.add(sent), len - sent);
+                }
+                burst.set_len(len - sent);
+                sent
             }
-            burst.set_len(len - sent);
-            sent
+        } else if let Some(socket) = &mut self.socket {
+            socket.send(burst, count)
+        } else {
+            return 0;
         };
         self.sent += sent as u64;
         self.port.sent[usize::from(self.index)].store(self.sent, Relaxed);

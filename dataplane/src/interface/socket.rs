@@ -17,7 +17,6 @@ const SLOTS_IN_BLOCK: usize = 8;
 /// A frame that is longer than a slot waits in the socket's queue, which holds this much.
 const QUEUE_BYTES: libc::c_int = 8 << 20;
 const ETHTOOL_GSET: u32 = 0x01;
-const ETHTOOL_GCHANNELS: u32 = 0x3c;
 /// Older kernels give every TAP this speed, which it does not keep to.
 const OLD_TAP_MEGABITS: i32 = 10;
 
@@ -129,17 +128,12 @@ impl Socket {
         }
     }
 
-    /// The words of the structure that one of ethtool's reading commands fills.
-    fn ethtool(&self, command: u32) -> Option<[u32; 11]> {
-        let mut words = [0; 11];
-        words[0] = command;
-        // SAFETY: the longest structure that is asked for, `ethtool_cmd`, has 11 words.
-        unsafe { self.ask(libc::SIOCETHTOOL, words.as_mut_ptr()) }.ok().map(|_| words)
-    }
-
     /// The link's speed, if Linux knows it.
     pub(crate) fn speed(&self) -> Option<Rate> {
-        let words = self.ethtool(ETHTOOL_GSET)?;
+        let mut words = [0; 11];
+        words[0] = ETHTOOL_GSET;
+        // SAFETY: `ethtool_cmd` has 11 words.
+        unsafe { self.ask(libc::SIOCETHTOOL, words.as_mut_ptr()) }.ok()?;
         // `speed` and `speed_hi` are each the first half of a word.
         let [low, high] = [3, 7].map(|at| {
             let [first, second, ..] = words[at].to_ne_bytes();
@@ -147,11 +141,6 @@ impl Socket {
         });
         let megabits = (high << 16 | low).cast_signed();
         (megabits > OLD_TAP_MEGABITS).then(|| Rate(megabits as u64 * 1_000_000))
-    }
-
-    /// The queues that an XDP socket can be bound to: `combined_count`.
-    pub(crate) fn channels(&self) -> u32 {
-        self.ethtool(ETHTOOL_GCHANNELS).map_or(1, |words| words[8].max(1))
     }
 }
 

@@ -7,7 +7,9 @@ use aqm::Rate;
 
 use super::memory::{Demand, Memory};
 use super::{ASSUMED_SPEED, drivers, eal_args};
-use crate::dpdk::{self, Abilities, Eal, PortSetup, Probed, RxQueue, TxQueue};
+use crate::dpdk::{
+    self, Abilities, Eal, Pool, PortSetup, Probed, ProbedSockets, RxQueue, Started, TxQueue,
+};
 use crate::{Device, Error, Plan, Port, Role};
 
 /// Every port of a plan, running. Each list is in the plan's order.
@@ -22,10 +24,44 @@ pub(super) struct Devices {
     pub(super) eal: Arc<Eal>,
 }
 
+/// One port's device, before its start.
+enum Opened {
+    Driver(Probed),
+    Sockets(ProbedSockets),
+}
+
+impl Opened {
+    fn new(eal: &Arc<Eal>, device: &Device) -> Result<Self, Error> {
+        match ProbedSockets::open(device)? {
+            Some(sockets) => Ok(Self::Sockets(sockets)),
+            None => Probed::open(eal, device).map(Self::Driver),
+        }
+    }
+
+    fn abilities(&self) -> &Abilities {
+        match self {
+            Self::Driver(probed) => probed.abilities(),
+            Self::Sockets(probed) => probed.abilities(),
+        }
+    }
+
+    /// Its NUMA node, or -1.
+    fn node(&self) -> i32 {
+        if let Self::Driver(probed) = self { probed.node() } else { -1 }
+    }
+
+    fn start(self, setup: &PortSetup, eal: &Arc<Eal>, pool: &Arc<Pool>) -> Result<Started, Error> {
+        match self {
+            Self::Driver(probed) => probed.start(setup, pool),
+            Self::Sockets(probed) => probed.start(setup, eal, pool),
+        }
+    }
+}
+
 /// Every port of a plan, ready to start.
 struct Prepared {
     /// First, so that they close before their pools go.
-    ports: Vec<(Probed, PortSetup)>,
+    ports: Vec<(Opened, PortSetup)>,
     memory: Memory,
     eal: Arc<Eal>,
 }
@@ -37,7 +73,9 @@ impl Devices {
         });
         let Prepared { ports, memory, eal } = Prepared::new(plan, held)?;
         memory.shortage.iter().for_each(|shortage| tracing::warn!("{shortage}"));
-        let parts = plan.ports.iter().flat_map(|port| port.device.parts());
+        let with_drivers =
+            plan.ports.iter().zip(&ports).filter(|(_, (own, _))| matches!(own, Opened::Driver(_)));
+        let parts = with_drivers.flat_map(|(port, _)| port.device.parts());
         let kept_at_close = parts.map(|part| drivers::buffers_never_returned(&part)).sum();
         let mut devices = Self {
             rx_queues: Vec::new(),
@@ -48,7 +86,7 @@ impl Devices {
             eal,
         };
         for (index, (port, (probed, setup))) in plan.ports.iter().zip(ports).enumerate() {
-            let started = probed.start(&setup, devices.memory.pool_of(index));
+            let started = probed.start(&setup, &devices.eal, devices.memory.pool_of(index));
             let mut started = started.map_err(|error| error.on_port(&port.name))?;
             for warning in started.warnings {
                 tracing::warn!("{}", warning.on_port(&port.name));
@@ -107,13 +145,13 @@ impl Prepared {
         let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[], held).bytes()))?;
         tracing::info!("running on {}", eal.version());
         let probe = |port: &Port| {
-            Probed::open(&eal, &port.device).map_err(|error| error.on_port(&port.name))
+            Opened::new(&eal, &port.device).map_err(|error| error.on_port(&port.name))
         };
         let probed = plan.ports.iter().map(probe).collect::<Result<Vec<_>, _>>()?;
         let speeds: Vec<_> = probed.iter().map(|device| device.abilities().max_speed).collect();
-        let nodes: Vec<_> = probed.iter().map(Probed::node).collect();
+        let nodes: Vec<_> = probed.iter().map(Opened::node).collect();
         let memory = Demand::of(plan, &speeds, held).take(&eal, &nodes)?;
-        let prepare = |(port, probed): (&Port, Probed)| {
+        let prepare = |(port, probed): (&Port, Opened)| {
             let setup = port_setup(
                 port,
                 probed.abilities(),

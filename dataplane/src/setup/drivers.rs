@@ -3,6 +3,7 @@
 use aqm::Rate;
 
 use super::pcap;
+use crate::dpdk::ProbedSockets;
 use crate::interface::Socket;
 use crate::wire::ethernet;
 use crate::{Device, Port};
@@ -51,20 +52,17 @@ pub(super) fn missing_arguments(device: &Device, mtu: u16) -> String {
         let block = (slot * 8).next_multiple_of(4096);
         format!(",framesz={slot},blocksz={block},framecnt={AF_PACKET_SLOTS}")
     } else if device.is_virtual("af_xdp") && lacks(&["queue_count", "start_queue"]) {
-        // It would read only the first, and leave the other queues' frames to Linux.
-        format!(",queue_count={}", kernel_interface(device).map_or(1, |socket| socket.channels()))
+        // DPDK's driver would read only the first, and leave the other queues' frames to Linux.
+        let nic = device.interfaces().next().and_then(|name| xdp::Nic::named(name).ok());
+        format!(",queue_count={}", nic.map_or(1, |nic| nic.channels().rx))
     } else {
         String::new()
     }
 }
 
-fn kernel_interface(device: &Device) -> Option<Socket> {
-    Socket::open(device.interfaces().next()?).ok()
-}
-
 /// The speed of the interface that a device attaches to, if Linux knows it.
 pub(super) fn kernel_speed(device: &Device) -> Option<Rate> {
-    kernel_interface(device)?.speed()
+    Socket::open(device.interfaces().next()?).ok()?.speed()
 }
 
 /// A virtual device's speed, as far as that is known before DPDK starts.
@@ -105,8 +103,12 @@ pub(super) fn buffers_never_returned(device: &Device) -> usize {
 
 /// The buffers that the driver keeps for itself: net_pcap's `infinite_rx` holds its whole file.
 pub(super) fn buffers_kept(device: &Device) -> usize {
+    if let Some(interface) = device.interfaces().next().filter(|_| device.is_virtual("af_xdp")) {
+        let queues = usize::from(number(device, "queue_count").unwrap_or(1));
+        return queues * ProbedSockets::buffers_held(interface).max(AF_XDP_RING_BUFFERS);
+    }
     if number(device, "infinite_rx").unwrap_or(0) == 0 {
-        return buffers_never_returned(device);
+        return 0;
     }
     // If a file cannot be read, the driver says why.
     device.arguments("rx_pcap").filter_map(pcap::count_packets).sum()

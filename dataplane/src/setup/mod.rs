@@ -23,7 +23,9 @@ use crate::ids::{InterfaceId, PortId, WorkerId};
 use crate::interface::Watch;
 use crate::slow::{self, LinuxEnd, Punt};
 use crate::wire::flow::FlowHasher;
-use crate::worker::{Assignment, Destination, Exchange, Mailbox, Output, RxStage, Source, TxStage};
+use crate::worker::{
+    Assignment, Destination, Exchange, Heartbeat, Mailbox, Output, RxStage, Source, TxStage,
+};
 use crate::{Error, Interface, Plan, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
@@ -71,7 +73,10 @@ pub(crate) fn set_up(plan: &Plan, held: usize) -> Result<Setup, Error> {
     let connect = || slow::connect(plan.workers.len(), plan.ports.len(), hasher(), &pool);
     let (punts, linux) = plan.has_twins.then(connect).unzip();
     let clock = Clock::new(&eal);
-    let mut assignments = assignments(plan, &forwarder, punts.unwrap_or_default(), clock);
+    let hooks: Vec<_> = devices.iter().filter_map(|device| device.wired_hook()).collect();
+    let heartbeats = Heartbeat::among(plan.workers.len(), &hooks);
+    let mut assignments =
+        assignments(plan, &forwarder, punts.unwrap_or_default(), heartbeats, clock);
     let (mut layouts, mut speeds) = (TiVec::new(), Vec::new());
     let link_deadline = Instant::now() + LINK_WAIT;
     for (index, (rx, tx)) in rx_queues.into_iter().zip(tx_queues).enumerate() {
@@ -80,7 +85,7 @@ pub(crate) fn set_up(plan: &Plan, held: usize) -> Result<Setup, Error> {
         let speed = link_speed(port, &devices[index], link_deadline);
         let stages = layout.stages(&port.egress, speed, clock.now());
         let stages = stages.map_err(|invalid| Error::from(invalid).on_port(&port.name))?;
-        assign_tx(layout, stages, tx, &mut assignments)?;
+        assign_tx(id, layout, stages, tx, &mut assignments)?;
         let sources = Source::all(rx, interfaces.of(index), memory.pool_of(index))?;
         for (queue, source) in sources.into_iter().enumerate() {
             assignments[layout::poller(plan, id, queue)].rx.push(RxStage::new(id, source));
@@ -131,11 +136,13 @@ fn assignments(
     plan: &Plan,
     forwarder: &Forwarder,
     punts: Vec<Punt>,
+    heartbeats: Vec<Heartbeat>,
     clock: Clock,
 ) -> TiVec<WorkerId, Assignment> {
     let mut punts = punts.into_iter();
-    let assignment = |(spread, classified)| Assignment {
+    let assignment = |((spread, classified), heartbeat)| Assignment {
         clock,
+        heartbeat,
         forwarder: forwarder.clone(),
         punt: punts.next(),
         rx: Vec::new(),
@@ -145,11 +152,12 @@ fn assignments(
         sleep_when_idle: plan.sleep_when_idle,
     };
     let [spread, classified] = [(); 2].map(|()| Exchange::between(plan.workers.len()));
-    spread.into_iter().zip(classified).map(assignment).collect()
+    spread.into_iter().zip(classified).zip(heartbeats).map(assignment).collect()
 }
 
 /// Gives every worker its way to the next port.
 fn assign_tx(
+    port: PortId,
     layout: Layout,
     mut stages: Vec<Stage>,
     mut queues: Vec<TxQueue>,
@@ -157,6 +165,9 @@ fn assign_tx(
 ) -> Result<(), Error> {
     let (is_split, is_clearing) = (stages.len() > 1, Arc::default());
     queues.truncate(layout.senders);
+    // Each worker sends on the queue that it polls, since a kernel's driver serves the two as one.
+    queues.rotate_right(port.index() % layout.senders);
+    queues.reverse();
     for (worker, assignment) in assignments.iter_mut_enumerated() {
         let is_in_use = is_split || worker == layout.owner;
         let egress = stages.pop_if(|_| is_in_use).map_or_else(unused_stage, Ok)?;

@@ -2,6 +2,7 @@
 
 mod exchange;
 mod exemptions;
+mod heartbeat;
 mod idle;
 mod load;
 mod mailbox;
@@ -16,6 +17,7 @@ use aqm::Nanos;
 use typed_index_collections::TiVec;
 
 pub(crate) use self::exchange::{Batch, Exchange, Path};
+pub(crate) use self::heartbeat::Heartbeat;
 use self::idle::Idle;
 use self::load::Load;
 pub(crate) use self::mailbox::Mailbox;
@@ -41,6 +43,7 @@ pub(crate) enum Phase {
 /// What a worker is given.
 pub(crate) struct Assignment {
     pub(crate) clock: Clock,
+    pub(crate) heartbeat: Heartbeat,
     pub(crate) forwarder: Forwarder,
     pub(crate) rx: Vec<RxStage>,
     /// Frames that a spreader has dealt to another worker.
@@ -91,6 +94,9 @@ impl Worker {
             }
             let mut moved = 0;
             if self.phase == Phase::Forwarding {
+                if self.own.heartbeat.is_due(self.now) && self.own.output.has_room() {
+                    self.own.heartbeat.beat(self.now);
+                }
                 for queue in 0..self.own.rx.len() {
                     moved += self.receive(queue);
                 }

@@ -3,7 +3,7 @@
 use aqm::Nanos;
 
 use super::output::take_in;
-use super::{Destination, Output, RxStage, TxStage, Worker, exchange};
+use super::{Destination, Heartbeat, Output, RxStage, TxStage, Worker, exchange};
 use crate::DropReason;
 use crate::forward::InterfaceState;
 use crate::ids::{InterfaceId, PortId};
@@ -30,6 +30,10 @@ impl Worker {
 
     pub(crate) fn rx_stages(&mut self, port: PortId) -> impl Iterator<Item = &mut RxStage> {
         self.own.rx.iter_mut().filter(move |rx| rx.port == port)
+    }
+
+    pub(crate) fn heartbeat(&mut self) -> &mut Heartbeat {
+        &mut self.own.heartbeat
     }
 
     pub(crate) fn output(&mut self) -> &mut Output {

@@ -10,17 +10,21 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use aqm::Rate;
 use crossbeam::utils::CachePadded;
 use serde::{Deserialize, Serialize};
+use xdp::Hook;
 
 pub(crate) use self::recovery::Readmission;
 use super::ethdev::Ethdev;
 use super::filters::Addresses;
 use super::line::Line;
+use super::sockets::Sockets;
 use super::{Clock, DeviceCounters, Eal, Pool, PortSetup, Probed};
 use crate::wire::ethernet;
 use crate::{Device, Error, Mac};
 
 /// In place of DPDK's number for the port, while it has no device.
 const DETACHED: u16 = u16::MAX;
+/// Where Linux knows no speed. DPDK's drivers for kernel interfaces say the same.
+const SPEED_OF_SOCKETS: Rate = Rate(10_000_000_000);
 
 /// A count that one queue writes and any thread reads.
 pub(super) type QueueCount = CachePadded<AtomicU64>;
@@ -45,6 +49,8 @@ pub(crate) struct Port {
     setup: PortSetup,
     /// A driver's control calls are not thread-safe: two readings of a PHY at once can show a link as down.
     devices: Mutex<Devices>,
+    /// Set if it is on AF_XDP sockets of our own. Its one part then has no device of DPDK's.
+    sockets: Option<Sockets>,
     eal: Arc<Eal>,
     /// Last, so that the devices close first.
     pool: Arc<Pool>,
@@ -90,6 +96,11 @@ impl Part {
 }
 
 impl Devices {
+    fn new(bond: Option<Ethdev>, parts: Vec<Part>) -> Self {
+        let (addresses, past) = Default::default();
+        Self { bond, parts, addresses, is_enabled: true, past }
+    }
+
     fn open(&self) -> impl Iterator<Item = &Ethdev> {
         self.parts.iter().filter_map(|part| part.ethdev.as_ref())
     }
@@ -111,12 +122,40 @@ impl Port {
     ) -> Self {
         let Probed { bond, parts } = probed;
         let (id, eal) = (bond.as_ref().unwrap_or(&parts[0].1).id, parts[0].1.eal.clone());
+        let part = |(device, ethdev)| Part { device, ethdev: Some(ethdev), kernel_speed: None };
+        let parts = parts.into_iter().map(part).collect();
+        let port = Self::without_number(Devices::new(bond, parts), setup, mac, tx_ring, eal, pool);
+        port.id.store(id, Relaxed);
+        port
+    }
+
+    pub(super) fn on_sockets(
+        device: Device,
+        sockets: Sockets,
+        setup: PortSetup,
+        mac: Mac,
+        tx_ring: u16,
+        eal: &Arc<Eal>,
+        pool: &Arc<Pool>,
+    ) -> Self {
+        let devices = Devices::new(None, vec![Part { device, ethdev: None, kernel_speed: None }]);
+        let port = Self::without_number(devices, setup, mac, tx_ring, eal.clone(), pool);
+        Self { sockets: Some(sockets), ..port }
+    }
+
+    fn without_number(
+        devices: Devices,
+        setup: PortSetup,
+        mac: Mac,
+        tx_ring: u16,
+        eal: Arc<Eal>,
+        pool: &Arc<Pool>,
+    ) -> Self {
         let counts = |queues| (0..queues).map(|_| QueueCount::default()).collect();
         let max_frame_len = usize::from(setup.mtu) + ethernet::HEADER_LEN + 2 * ethernet::TAG_LEN;
-        let ring_slots = usize::from(tx_ring) * usize::from(setup.tx_queues) * parts.len();
-        let part = |(device, ethdev)| Part { device, ethdev: Some(ethdev), kernel_speed: None };
+        let ring_slots = usize::from(tx_ring) * usize::from(setup.tx_queues) * devices.parts.len();
         Self {
-            id: AtomicU16::new(id),
+            id: AtomicU16::new(DETACHED),
             line: Line::new(max_frame_len, ring_slots),
             clock: Clock::new(&eal),
             received: counts(setup.rx_queues),
@@ -124,13 +163,8 @@ impl Port {
             refusals: counts(setup.tx_queues),
             mac,
             setup,
-            devices: Mutex::new(Devices {
-                bond,
-                parts: parts.into_iter().map(part).collect(),
-                addresses: Addresses::default(),
-                is_enabled: true,
-                past: DeviceCounters::default(),
-            }),
+            devices: Mutex::new(devices),
+            sockets: None,
             eal,
             pool: pool.clone(),
         }
@@ -159,8 +193,10 @@ impl Port {
     pub(crate) fn link_speed(&self) -> Option<Rate> {
         let devices = self.devices();
         let carrying = devices.parts.iter().filter(|part| devices.carries(part));
-        let speed =
-            carrying.filter_map(Part::link_speed).reduce(|sum, speed| Rate(sum.0 + speed.0));
+        let speed = match self.sockets {
+            Some(_) => devices.parts[0].kernel_speed.or(Some(SPEED_OF_SOCKETS)),
+            None => carrying.filter_map(Part::link_speed).reduce(|sum, own| Rate(sum.0 + own.0)),
+        };
         speed.inspect(|&speed| self.line.set_speed(speed))
     }
 
@@ -192,7 +228,8 @@ impl Port {
 
     pub(crate) fn counters(&self) -> DeviceCounters {
         let devices = self.devices();
-        devices.open().fold(devices.past, |sum, device| sum + device.counters())
+        let first = self.sockets.as_ref().map_or(devices.past, Sockets::counters);
+        devices.open().fold(first, |sum, device| sum + device.counters())
     }
 
     /// The drivers' own counters, summed over a bond's members. A device that is opened again starts anew.
@@ -202,7 +239,14 @@ impl Port {
             let sum = sums.entry(name).or_default();
             *sum = sum.wrapping_add(count);
         }
+        let of_sockets = self.sockets.iter().flat_map(Sockets::xstats);
+        sums.extend(of_sockets.map(|(name, count)| (name.to_owned(), count)));
         sums
+    }
+
+    /// Its XDP program, if the port fails open.
+    pub(crate) fn wired_hook(&self) -> Option<Arc<Hook>> {
+        self.sockets.as_ref().map(|all| all.hook.clone()).filter(|hook| hook.peer().is_some())
     }
 
     /// Empty unless the port is a bond.
