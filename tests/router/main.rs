@@ -21,4 +21,5 @@ mod tunnels;
 mod vfio;
 mod virtual_hosts;
 mod watch;
+mod way_round;
 mod workers;

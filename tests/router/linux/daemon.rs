@@ -41,23 +41,31 @@ impl Drop for Daemon {
     }
 }
 
-/// One of FRR's daemons, and zebra.
+/// Some of FRR's daemons, and zebra.
 pub struct Frr {
-    _daemons: [Daemon; 2],
+    _daemons: Vec<Daemon>,
     directory: TempDir,
 }
 
 impl Frr {
     pub fn start(namespace: &Namespace, daemon: &str, config: &str) -> Self {
+        Self::start_all(namespace, &[daemon], config)
+    }
+
+    /// Gives them `config` by vtysh, as FRR's own service does. Every line of it must be taken.
+    pub fn start_all(namespace: &Namespace, daemons: &[&str], config: &str) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path();
         fs::set_permissions(path, fs::Permissions::from_mode(0o777)).unwrap();
-        let [zebra, other] = [("zebra", ""), (daemon, config)].map(|(name, config)| {
-            fs::write(path.join(name), config).unwrap();
+        let daemons = ["zebra"].iter().chain(daemons).map(|&name| {
+            fs::write(path.join(name), "").unwrap();
             let mut command = Daemon::command(name, "frr");
             command.args(["--vty_port", "0", "--vty_socket"]).arg(path);
             command.arg("-f").arg(path.join(name)).arg("-z").arg(path.join("zserv"));
             command.arg("-i").arg(path.join(format!("{name}.pid")));
+            if name == "bfdd" {
+                command.arg("--bfdctl").arg(path.join("bfdctl"));
+            }
             let daemon = Daemon::start(namespace, command);
             let deadline = Instant::now() + Duration::from_secs(60);
             while !path.join(format!("{name}.vty")).exists() {
@@ -66,14 +74,31 @@ impl Frr {
             }
             daemon
         });
-        Self { _daemons: [other, zebra], directory }
+        let mut daemons: Vec<_> = daemons.collect();
+        // Zebra is to stop last.
+        daemons.reverse();
+        let file = path.join("frr.conf");
+        fs::write(&file, config).unwrap();
+        let frr = Self { _daemons: daemons, directory };
+        let output = frr.vtysh().arg("-f").arg(file).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        frr
+    }
+
+    fn vtysh(&self) -> Command {
+        let mut vtysh = Command::new("vtysh");
+        vtysh.arg("--vty_socket").arg(self.directory.path());
+        vtysh
+    }
+
+    /// The answer to `show WHAT json`.
+    pub fn show(&self, what: &str) -> Value {
+        let output = self.vtysh().arg("-c").arg(format!("show {what} json")).output();
+        serde_json::from_slice(&output.unwrap().stdout).unwrap_or_default()
     }
 
     /// What bgpd says of a peer.
     pub fn neighbor(&self, address: &str) -> Value {
-        let mut vtysh = Command::new("vtysh");
-        vtysh.arg("--vty_socket").arg(self.directory.path());
-        let output = vtysh.arg("-c").arg(format!("show bgp neighbors {address} json")).output();
-        serde_json::from_slice::<Value>(&output.unwrap().stdout).unwrap_or_default()[address].take()
+        self.show(&format!("bgp neighbors {address}"))[address].take()
     }
 }

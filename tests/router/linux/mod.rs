@@ -2,7 +2,7 @@
 
 mod bad_input;
 mod bgp;
-mod daemon;
+pub mod daemon;
 mod life;
 mod links;
 mod load;
