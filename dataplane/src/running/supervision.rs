@@ -24,8 +24,8 @@ impl Dataplane {
         mut wait: impl FnMut(Duration) -> bool,
     ) -> Result<(), Error> {
         let supervisor = |(index, port): (usize, _)| {
-            let relies_on_rss = plan.workers.len() > 1 && !spread.contains(&index);
-            Supervisor::new(port, &self.devices[index], self.interfaces.of(index), relies_on_rss)
+            let rss_workers = if spread.contains(&index) { 1 } else { plan.workers.len() };
+            Supervisor::new(port, &self.devices[index], self.interfaces.of(index), rss_workers)
         };
         let mut supervisors: Vec<_> = plan.ports.iter().enumerate().map(supervisor).collect();
         // A worker that does not answer may still be inside the driver, so nothing may close until it does.

@@ -4,6 +4,7 @@
 //! meanwhile. While its device is closed, a port shows as down.
 
 mod balance;
+mod missed;
 mod presence;
 mod stall;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::balance::Balance;
+use self::missed::Missed;
 use self::presence::Presence;
 use self::stall::Stall;
 use crate::dpdk::{self, Readmission};
@@ -32,6 +34,8 @@ pub(crate) struct Supervisor<'a> {
     stall: Option<Stall>,
     /// Set if other workers could share the port's traffic.
     balance: Option<Balance>,
+    /// Set unless the port receives through its `interface`, which tells of its own losses.
+    missed: Option<Missed>,
     has_told_of_speed: bool,
 }
 
@@ -48,13 +52,14 @@ struct Part {
 }
 
 impl<'a> Supervisor<'a> {
+    /// RSS is to share the port's traffic among `rss_workers`.
     pub(crate) fn new(
         plan: &'a Port,
         port: &'a dpdk::Port,
         interface: Option<&'a Arc<Interface>>,
-        relies_on_rss: bool,
+        rss_workers: usize,
     ) -> Self {
-        let is_bond = plan.device.is_bond();
+        let (is_bond, now) = (plan.device.is_bond(), Instant::now());
         let part = |device| Part {
             presence: Presence::of(&device, is_bond),
             device,
@@ -68,7 +73,9 @@ impl<'a> Supervisor<'a> {
             interface,
             parts: plan.device.parts().into_iter().map(part).collect(),
             stall: (plan.device.has_nic() && !is_bond).then(Stall::default),
-            balance: relies_on_rss.then(|| Balance::new(Instant::now(), port.received())),
+            balance: (rss_workers > 1).then(|| Balance::new(now, rss_workers, port.received())),
+            missed: (interface.is_none_or(|interface| !interface.bypasses_driver))
+                .then(|| Missed::new(now, port.counters().rx_missed)),
             has_told_of_speed: false,
         }
     }
@@ -87,11 +94,11 @@ impl<'a> Supervisor<'a> {
                 Some(_) => {}
             }
         }
-        if let Some(advice) =
-            self.balance.as_mut().and_then(|own| own.advice(now, self.port.received()))
-        {
-            self.warn(advice);
-        }
+        let advice = [
+            self.balance.as_mut().and_then(|own| own.advice(now, self.port.received())),
+            self.missed.as_mut().and_then(|own| own.advice(now, || self.port.counters().rx_missed)),
+        ];
+        advice.into_iter().flatten().for_each(|advice| self.warn(advice));
         if speed.is_some_and(|speed| speed.0 == 0)
             && self.plan.egress.rate.is_none()
             && !self.has_told_of_speed
