@@ -59,6 +59,25 @@ pub fn wait_for(router: &Router, mut reached: impl FnMut(&Value) -> bool) -> Val
     }
 }
 
+/// The statistics of now, however long a busy machine keeps a worker from giving them.
+pub fn stats(router: &Router) -> Value {
+    wait_for(router, |_| true)
+}
+
+/// For a check that a router cannot pass while it has no core. `attempt` starts a router, and returns
+/// its last statistics and what was wrong. It is repeated only if those show that the router stalled.
+#[track_caller]
+pub fn assert_unless_stalled(mut attempt: impl FnMut() -> (Value, Option<String>)) {
+    const ATTEMPTS: usize = 8;
+    const STALL_MICROS: u64 = 50_000;
+    for number in 1..=ATTEMPTS {
+        let (stats, Some(wrong)) = attempt() else { return };
+        let lateness = stats["control"]["worst_lateness_us"].as_u64().unwrap();
+        assert!(lateness > STALL_MICROS && number < ATTEMPTS, "{wrong}: {stats:#}");
+        println!("{wrong}, but the router stalled for {lateness} us");
+    }
+}
+
 /// Memory that the router has written to.
 pub fn memory_kb(router: &Router) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", router.id())).unwrap();

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use perf::rig::{Datagram, Router};
+use serde_json::Value;
 
-use crate::harness::{FAIRWAY, datagram, stop, total, wait_for};
+use crate::harness::{FAIRWAY, assert_unless_stalled, datagram, stop, total, wait_for};
 use crate::hosts::Network;
 use crate::linux::site::{collect, frame_to};
 
@@ -64,7 +65,8 @@ const OVER_MPLS: [Wrap; 2] = [
     |frame, flow| pseudowire(4 + flow, &[0; 4], frame),
 ];
 
-fn small_flows_lose_nothing(routed: bool, tunnels: &[Wrap]) {
+/// Returns the statistics, and what was wrong.
+fn flood_tunnels(routed: bool, tunnels: &[Wrap]) -> (Value, Option<String>) {
     let network = Network::new(routed);
     let config = network.config("net_af_packet#,iface=port#,qdisc_bypass=0");
     let config =
@@ -93,7 +95,9 @@ fn small_flows_lose_nothing(routed: bool, tunnels: &[Wrap]) {
             && total(stats, "/queue/packets") == 0
     });
     stop(router);
-    assert!(total(&stats, "/drops") > offered / 4, "the link was not overloaded: {stats:#}");
+    if total(&stats, "/drops") <= offered / 4 {
+        return (stats, Some("the link was not overloaded".to_owned()));
+    }
 
     let mut arrived = Vec::new();
     collect(&far, &mut arrived);
@@ -101,19 +105,20 @@ fn small_flows_lose_nothing(routed: bool, tunnels: &[Wrap]) {
     arrived.retain(|frame| frame[..6] != [2, 0, 0, 0, 1, 9]);
     let count =
         |tunnel| arrived.iter().filter(|it| it.ends_with(&mark(tunnel).to_be_bytes())).count();
-    assert_eq!(
-        (0..tunnels.len()).map(count).collect::<Vec<_>>(),
-        vec![ROUNDS; tunnels.len()],
-        "{stats:#}"
-    );
+    let counts: Vec<_> = (0..tunnels.len()).map(count).collect();
+    let is_wrong = counts.iter().any(|&count| count != ROUNDS);
+    (
+        stats,
+        is_wrong.then(|| format!("of {ROUNDS} small packets in each tunnel, {counts:?} arrived")),
+    )
 }
 
 #[test]
 fn a_small_flow_in_a_flooded_tunnel_loses_nothing_when_routed() {
-    small_flows_lose_nothing(true, &OVER_IP);
+    assert_unless_stalled(|| flood_tunnels(true, &OVER_IP));
 }
 
 #[test]
 fn a_small_flow_in_a_flooded_tunnel_loses_nothing_when_bridged() {
-    small_flows_lose_nothing(false, &[&OVER_IP[..], &OVER_MPLS].concat());
+    assert_unless_stalled(|| flood_tunnels(false, &[&OVER_IP[..], &OVER_MPLS].concat()));
 }

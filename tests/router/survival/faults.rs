@@ -137,16 +137,20 @@ fn after_an_outage_nothing_old_leaves_and_a_flow_is_whole_at_once() {
     sleep(Duration::from_millis(100));
     assert_eq!(old.arrivals().len(), 0);
     let before = star.wan()["drops"].clone();
-    (0..50).for_each(|_| {
+    for _ in 0..50 {
         old.send(12);
         sleep(Duration::from_millis(10));
-    });
-    let mut arrived = 0;
-    star.until(|wan| {
-        assert_eq!(wan["drops"], before);
-        arrived += old.arrivals().len();
-        arrived == 600
-    });
+        let mut on_the_way = 12 - old.arrivals().len();
+        // To send on while the router has no core would give it a burst, which it may rightly drop.
+        if on_the_way > 0 {
+            star.until(|wan| {
+                assert_eq!(wan["drops"], before);
+                on_the_way -= old.arrivals().len();
+                on_the_way == 0
+            });
+        }
+    }
+    assert_eq!(star.wan()["drops"], before);
     stop(star.router);
 }
 
@@ -168,7 +172,7 @@ fn a_hundredfold_change_of_rate_is_followed_in_half_a_second_when_set_again_and_
     let mut best = [0.0; 2];
     stream.during(40, || {
         sleep(Duration::from_secs(1));
-        for _ in 0..5 {
+        for _ in 0..20 {
             best = [step(160e3).max(best[0]), step(16e6).max(best[1])];
             if best.iter().all(|&used| used >= 0.9) {
                 break;

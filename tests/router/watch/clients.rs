@@ -9,7 +9,7 @@ use perf::rig::{Namespace, Router};
 
 use super::metrics::{ADDRESS, get};
 use super::{MANUAL, two_floods};
-use crate::harness::{FAIRWAY, start, stop, wait_for};
+use crate::harness::{FAIRWAY, start, stats, stop, wait_for};
 use crate::smoke::flood;
 
 #[test]
@@ -35,7 +35,7 @@ fn slow_silent_and_garbage_clients_hold_up_neither_the_tick_nor_the_operator() {
         clients.push(Box::new(namespace.enter(|| Ok(TcpStream::connect(ADDRESS)?)).unwrap()));
         clients.iter_mut().rev().take(2).for_each(|client| _ = client.write_all(opening));
     }
-    let first = router.stats().unwrap()["control"]["ticks"].as_u64().unwrap();
+    let first = stats(&router)["control"]["ticks"].as_u64().unwrap();
     let stats = wait_for(&router, |stats| {
         clients.iter_mut().for_each(|client| _ = client.write_all(b" "));
         stats["control"]["ticks"].as_u64().unwrap() >= first + 20
@@ -62,7 +62,7 @@ fn a_flooded_worker_is_busy_and_an_idle_one_is_not() {
 #[test]
 fn the_manual_explains_every_drop_reason() {
     let router = start(&flood(""));
-    let port = &router.stats().unwrap()["ports"][0];
+    let port = &stats(&router)["ports"][0];
     for reason in ["drops", "device"].iter().flat_map(|key| port[key].as_object().unwrap().keys()) {
         assert!(MANUAL.contains(&format!("\n| `{reason}` |")), "{reason}");
     }
