@@ -102,6 +102,13 @@ impl<H> Packet<H> {
         (handle, Packet { handle: (), flow, arrived, len, label, ecn, class, wire })
     }
 
+    /// The same packet with another handle.
+    #[inline]
+    pub(crate) fn with_handle<T>(self, handle: T) -> Packet<T> {
+        let Self { flow, arrived, len, label, ecn, class, wire, .. } = self;
+        Packet { handle, flow, arrived, len, label, ecn, class, wire }
+    }
+
     /// How long the packet has been queued, to about a microsecond.
     #[inline]
     pub fn waited(&self, now: Nanos) -> Nanos {

@@ -34,6 +34,7 @@ fn tree(workers: usize, site: u64, circuits: impl IntoIterator<Item = u64>) -> A
 struct Worker {
     shaper: TreeShaper<Label>,
     link: Link,
+    direction: Direction,
     burst: Box<Burst<Label>>,
     offered: u64,
     sent: Vec<Label>,
@@ -45,6 +46,7 @@ impl Worker {
         Self {
             shaper: TreeShaper::new(tree.clone(), buffers).unwrap(),
             link: EgressConfig::default().link(Medium::Ethernet(Rate(100_000 * MEGABIT))),
+            direction: Direction::Down,
             burst: Box::default(),
             offered: 0,
             sent: Vec::with_capacity(1 << 20),
@@ -60,7 +62,7 @@ impl Worker {
             (slots[lane], chosen, self.offered) = (circuit, chosen | 1 << lane, self.offered + 1);
         }
         if chosen != 0 {
-            let arrivals = Arrivals::new(&slots, chosen, Direction::Down, &self.link);
+            let arrivals = Arrivals::new(&slots, chosen, self.direction, &self.link);
             self.shaper.enqueue(
                 &mut self.burst,
                 &arrivals,
@@ -81,6 +83,75 @@ impl Worker {
                     .push(held.packet.handle);
             };
             self.shaper.dequeue(now, 64, |_| {}, leave);
+        }
+    }
+}
+
+#[test]
+fn an_observer_takes_no_packet_and_counts_as_excess_what_shaping_drops() {
+    // In Mbit/s: a light circuit, one over its plan, and one over its share of the site.
+    let (offered, plans) = ([1_u64, 30, 80], [20, 10, 100].map(|it| it * MEGABIT));
+    let [shaped, observed] = [false, true].map(|is_observing| {
+        let tree = tree(1, 40 * MEGABIT, plans);
+        let mut worker = Worker::new(&tree, 4096);
+        // A frame in each step of 100 µs is 100 Mbit/s.
+        for step in 0..50_000 {
+            let now = Nanos::from_micros(100 * step);
+            for circuit in
+                (0..3).filter(|&it| step * offered[it as usize] % 100 < offered[it as usize])
+            {
+                if !is_observing {
+                    worker.offer([(circuit, circuit, LEN)], now);
+                    continue;
+                }
+                worker.burst.push((circuit, circuit, 0), circuit.wrapping_mul(0x9e37_79b9), LEN, 0);
+                let slots = [circuit; _];
+                let arrivals = Arrivals::new(&slots, 1, Direction::Down, &worker.link);
+                worker.shaper.observe(&worker.burst, &arrivals, now, |_| None);
+                worker.burst.handles.clear();
+            }
+            worker.release(now);
+        }
+        assert_eq!(worker.sent.len() + worker.dropped.len() == 0, is_observing);
+        [0, 1, 2].map(|it| tree.counters(it, Direction::Down).since(CounterSnapshot::default()))
+    });
+    for ((shaped, observed), offered) in shaped.iter().zip(observed).zip(offered) {
+        assert_eq!((observed.packets, observed.drops, observed.waited_us), (500 * offered, 0, 0));
+        // A policed flow's drops are counted in batches.
+        assert!(
+            (observed.excess_bytes / 1250).abs_diff(shaped.drops) < 256,
+            "{shaped:?} {observed:?}"
+        );
+    }
+    assert!(observed[0].excess_bytes == 0 && observed[1].excess_bytes > observed[1].bytes / 2);
+}
+
+#[test]
+fn a_trunks_downloads_and_uploads_share_its_rate_by_their_plans() {
+    for workers in [1, 2] {
+        let tree = Arc::new(Tree::with_trunks(workers, 1, 1).unwrap());
+        Direction::BOTH.into_iter().for_each(|way| tree.set_port(0, way, Rate(40 * MEGABIT)));
+        tree.set_circuit(
+            0,
+            Tree::ROOT,
+            [30, 10].map(|max| Plan::new(Rate(0), Rate(max * MEGABIT))),
+        );
+        tree.set_circuit(1, Tree::ROOT, [1, 40].map(|max| Plan::new(Rate(0), Rate(max * MEGABIT))));
+        let mut all: Vec<_> = (0..workers).map(|_| Worker::new(&tree, 4096)).collect();
+        let floods = [(0, Direction::Down), (0, Direction::Up), (1, Direction::Up)];
+        for step in 0..40_000 {
+            let now = Nanos::from_micros(100 * step);
+            for (index, (circuit, direction)) in floods.into_iter().enumerate() {
+                let worker = &mut all[index % workers];
+                worker.direction = direction;
+                worker.offer([(circuit, circuit, LEN)], now);
+            }
+            all.iter_mut().for_each(|worker| worker.release(now));
+        }
+        for ((circuit, direction), due) in floods.into_iter().zip([15e6, 5e6, 20e6]) {
+            let bytes = tree.counters(circuit, direction).since(CounterSnapshot::default()).bytes;
+            let share = bytes as f64 * 8.0 / 4.0 / due;
+            assert!((0.97..1.03).contains(&share), "{workers} {circuit} {direction:?}: {share}");
         }
     }
 }

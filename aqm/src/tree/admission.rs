@@ -9,9 +9,9 @@ use super::heap::NONE;
 use super::leases::Charge;
 use super::packets::{Note, Signal};
 use super::passing::{try_overdraft, try_pass};
-use super::shaper::Part;
+use super::shaper::{Part, Waiting};
 use super::site::LIGHT_BYTES;
-use super::{CircuitId, Held, TreeShaper};
+use super::{CircuitId, TreeShaper};
 use crate::DropReason;
 use crate::diffserv::BEST_EFFORT;
 use crate::link::FULL_FRAME;
@@ -211,7 +211,7 @@ impl<H> TreeShaper<H> {
         &mut self,
         packet: &Candidate,
         (tag, finish): (u64, u64),
-        held: Held<H>,
+        held: Waiting<H>,
         signal: Signal,
     ) {
         let Candidate { circuit: id, class, charge, .. } = *packet;

@@ -49,22 +49,45 @@ impl<'a> Arrivals<'a> {
     }
 
     #[inline(always)]
-    fn circuit(&self, lane: usize) -> CircuitId {
+    pub(super) fn circuit(&self, lane: usize) -> CircuitId {
         CircuitId::new(Outlet::new(self.port, self.direction), self.circuits[lane])
     }
 
     #[inline(always)]
-    fn charge<H>(&self, burst: &Burst<H>, lane: usize) -> Charge {
+    pub(super) fn charge<H>(&self, burst: &Burst<H>, lane: usize) -> Charge {
         let of = |link: &Link| link.charge_tagged(burst.lens[lane], burst.tag_lens[lane]);
         Charge::of_packet(of(self.plan_link), of(self.link))
     }
 
     /// A lane's class, and its flow. A flow in two classes is two flows.
     #[inline(always)]
-    fn flow<H>(&self, burst: &Burst<H>, lane: usize) -> (usize, FlowId) {
+    pub(super) fn flow<H>(&self, burst: &Burst<H>, lane: usize) -> (usize, FlowId) {
         let class = self.link.diffserv.class_for(burst.classes[lane]);
         let hash = burst.flows[lane] ^ ((class + 1) % CLASSES) as u32;
         (class, FlowId::new(self.circuit(lane), hash))
+    }
+
+    /// A lane's packet, as its circuit takes it `now`.
+    #[inline(always)]
+    pub(super) fn held<H, T>(
+        &self,
+        burst: &Burst<H>,
+        lane: usize,
+        handle: T,
+        now: Nanos,
+    ) -> Held<T> {
+        let (hash, len, class) = (burst.flows[lane], burst.lens[lane], burst.classes[lane]);
+        let wire = self.plan_link.charge_tagged(len, burst.tag_lens[lane]);
+        Held {
+            packet: Packet {
+                wire,
+                arrived: tick(now),
+                ..Packet::of_class(handle, hash, len, class)
+            },
+            onward: self.onward,
+            is_marked_here: false,
+            circuit: self.circuits[lane],
+        }
     }
 }
 
@@ -132,16 +155,7 @@ impl<H> TreeShaper<H> {
             }
             let wire = arrivals.plan_link.charge_tagged(len, burst.tag_lens[lane]);
             let circuit = arrivals.circuit(lane);
-            let hold = |handle| Held {
-                packet: Packet {
-                    wire,
-                    arrived: tick(now),
-                    ..Packet::of_class(handle, hash, len, traffic_class)
-                },
-                onward: arrivals.onward,
-                is_marked_here: false,
-                circuit: arrivals.circuits[lane],
-            };
+            let hold = |handle| arrivals.held(burst, lane, handle, now);
             if full >> lane & 1 == 1
                 && let Some(record) = self.records.get(records[lane])
             {
@@ -166,7 +180,7 @@ impl<H> TreeShaper<H> {
                     self.store(
                         &packet,
                         (tag, finish),
-                        hold(handle),
+                        arrivals.held(burst, lane, Some(handle), now),
                         signal_of(arrivals.link, traffic_class),
                     );
                     taken(wire, None);
@@ -183,7 +197,7 @@ impl<H> TreeShaper<H> {
 
     /// Charges the packets that may go on at once, and returns the lanes of the others.
     #[inline(never)]
-    fn pass(&mut self, burst: &Burst<H>, arrivals: &Arrivals<'_>, now: u64) -> u64 {
+    pub(super) fn pass(&mut self, burst: &Burst<H>, arrivals: &Arrivals<'_>, now: u64) -> u64 {
         let (tree, link, plan_link) = (&*self.tree, *arrivals.link, *arrivals.plan_link);
         let arrivals = &Arrivals { link: &link, plan_link: &plan_link, ..*arrivals };
         self.leases.review(tree);

@@ -57,6 +57,7 @@ impl ActiveParts {
 pub struct CounterSnapshot {
     sent: u64,
     waited_us: u64,
+    excess_bytes: u64,
     drops: u32,
     marks: u32,
 }
@@ -75,6 +76,8 @@ pub struct Usage {
     pub drops: u64,
     /// Those that it gave a congestion mark.
     pub marks: u64,
+    /// Those of `bytes` that it would have dropped, had it not only [observed](super::TreeShaper::observe).
+    pub excess_bytes: u64,
 }
 
 impl CounterSnapshot {
@@ -88,6 +91,7 @@ impl CounterSnapshot {
             waited_us: self.waited_us.wrapping_sub(earlier.waited_us),
             drops: self.drops.wrapping_sub(earlier.drops).into(),
             marks: self.marks.wrapping_sub(earlier.marks).into(),
+            excess_bytes: self.excess_bytes.wrapping_sub(earlier.excess_bytes),
         }
     }
 }
@@ -100,6 +104,7 @@ impl AddAssign for Usage {
         self.waited_us += more.waited_us;
         self.drops += more.drops;
         self.marks += more.marks;
+        self.excess_bytes += more.excess_bytes;
     }
 }
 
@@ -156,8 +161,9 @@ impl Circuit {
         }
     }
 
-    pub(super) fn counters(&self) -> CounterSnapshot {
+    pub(super) fn counters(&self, excess_bytes: u64) -> CounterSnapshot {
         CounterSnapshot {
+            excess_bytes,
             sent: self.sent.get(),
             waited_us: self.waited_us.get(),
             drops: self.drops.get(),

@@ -5,7 +5,8 @@ use super::clock::{burst_cost_ns, cost_ns};
 use super::heap::NONE;
 use super::leases::Charge;
 use super::packets::{Note, Signal};
-use super::policy::Departure;
+use super::policy::{Departure, FlowState};
+use super::shaper::Waiting;
 use super::site::SAVED_BYTES;
 use super::turns::Next;
 use super::{FlowPolicy, Held, TreeShaper, Usage};
@@ -135,21 +136,29 @@ impl<H> TreeShaper<H> {
         sink: &mut Sink<impl FnMut(Held<H>, Option<DropReason>)>,
     ) -> Option<u16> {
         let (id, now) = (self.parts.all[part as usize].circuit, sink.now);
-        let (mut held, note, is_signal) = self.pop(part, choice.class, usage, price, Nanos(now))?;
+        let (held, note, is_signal) = self.pop(part, choice.class, usage, price, Nanos(now))?;
+        let tree = &*self.tree;
         sink.room_packets -= 1;
         if is_signal && note.signal == Signal::Drop {
-            usage.drops += 1;
-            (sink.leave)(held, Some(DropReason::Early));
+            match held.real() {
+                Some(held) => {
+                    usage.drops += 1;
+                    (sink.leave)(held, Some(DropReason::Early));
+                }
+                None => tree.count_excess(id, choice.bytes),
+            }
             return None;
-        }
-        let (tree, waited) = (&*self.tree, held.packet.waited(Nanos(now)));
-        if is_signal && held.packet.ecn != Ecn::Marked {
-            (held.packet.ecn, held.is_marked_here) = (Ecn::Marked, true);
-            usage.marks += 1;
         }
         if choice.class != BEST_EFFORT {
             let class = (choice.class, choice.by_priority);
             tree.classes[id.shared_index()].charge(class, choice.bytes, price, now);
+        }
+        // A stand-in's packet was counted as it arrived.
+        let Some(mut held) = held.real() else { return Some(note.port_bytes) };
+        let waited = held.packet.waited(Nanos(now));
+        if is_signal && held.packet.ecn != Ecn::Marked {
+            (held.packet.ecn, held.is_marked_here) = (Ecn::Marked, true);
+            usage.marks += 1;
         }
         (usage.packets, usage.waited_us) = (usage.packets + 1, usage.waited_us + waited.0 / 1000);
         (sink.leave)(held, None);
@@ -165,7 +174,7 @@ impl<H> TreeShaper<H> {
         usage: &mut Usage,
         price: f32,
         now: Nanos,
-    ) -> Option<(Held<H>, Note, bool)> {
+    ) -> Option<(Waiting<H>, Note, bool)> {
         let (tree, part) = (&*self.tree, &mut self.parts.all[part as usize]);
         let (held, note, tag) = self.packets.pop(&mut part.heaps[class])?;
         (part.packets, part.bytes) =
@@ -206,10 +215,15 @@ impl<H> TreeShaper<H> {
             let (id, mut usage) = (self.parts.all[part as usize].circuit, Usage::default());
             let (price, now) = (self.price_now(id, sink.now), Nanos(sink.now));
             let first = (0..CLASSES).find_map(|it| self.pop(part, it, &mut usage, price, now));
-            if let Some((held, ..)) = first {
-                (usage.packets, usage.bytes) = (1, held.packet.wire_bytes());
-                self.tree.circuit(id).count(&usage, self.tree.is_contended());
-                (sink.leave)(held, None);
+            if let Some((held, note, _)) = first {
+                if let Some(held) = held.real() {
+                    (usage.packets, usage.bytes) = (1, held.packet.wire_bytes());
+                    self.tree.circuit(id).count(&usage, self.tree.is_contended());
+                    (sink.leave)(held, None);
+                } else if let Some(record) = self.records.get(note.record) {
+                    // The signals that its flow seemed to ignore never reached it.
+                    record.state = FlowState::default();
+                }
                 sink.room_packets -= 1;
             }
             self.flushing.pop_if(|_| self.parts.all[part as usize].packets == 0);

@@ -13,6 +13,7 @@ mod departures;
 mod flows;
 mod heap;
 mod leases;
+mod observation;
 mod packets;
 mod passing;
 mod policy;
@@ -157,6 +158,8 @@ pub struct Tree {
     circuits: Pages<Circuit>,
     backlogs: Pages<Backlog>,
     classes: Pages<Classes>,
+    /// For each circuit. It is apart, since only a shaper that observes writes to it.
+    excess_bytes: Pages<SharedU64>,
     /// The downloads, the uploads, and then the roots of the outlets after the first port's.
     sites: Pages<Site>,
     parents: Pages<SharedU32>,
@@ -176,6 +179,8 @@ pub struct Tree {
     pool: CachePadded<Pool>,
     workers: usize,
     ports: usize,
+    /// The first so many ports have one root for both directions.
+    trunks: usize,
 }
 
 impl Tree {
@@ -197,6 +202,14 @@ impl Tree {
     /// The same, for packets that leave by so many `ports` each way. Each port is a bottleneck of
     /// its own, and needs its [rate](Self::set_port).
     pub fn with_ports(workers: usize, ports: usize) -> io::Result<Self> {
+        Self::with_trunks(workers, ports, 0)
+    }
+
+    /// The same, where the first so many ports are *trunks*: downloads and uploads both leave by one,
+    /// and share its rate by their plans.
+    pub fn with_trunks(workers: usize, ports: usize, trunks: usize) -> io::Result<Self> {
+        // A trunk's root needs the heads of two ports.
+        let ports = if trunks > 0 { ports.max(2) } else { ports };
         if workers == 0 || !(1..=Self::MAX_PORTS).contains(&ports) {
             let cause = format!("a tree cannot have {workers} workers and {ports} ports");
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
@@ -206,6 +219,7 @@ impl Tree {
             circuits: Pages::huge(2 * CIRCUITS)?,
             backlogs: Pages::huge(2 * CIRCUITS)?,
             classes: Pages::new(2 * CIRCUITS)?,
+            excess_bytes: Pages::new(2 * CIRCUITS)?,
             sites: Pages::new(2 * SITES + later_outlets)?,
             parents: Pages::new(SITES)?,
             heads: Pages::new((2 * SITES + later_outlets) * workers * ports)?,
@@ -218,7 +232,13 @@ impl Tree {
             pool: CachePadded::default(),
             workers,
             ports,
+            trunks,
         })
+    }
+
+    /// How many of its ports are [trunks](Self::with_trunks).
+    pub fn trunks(&self) -> usize {
+        self.trunks
     }
 
     /// The packets that so many `workers` may hold together, unless told otherwise. One worker's
@@ -267,7 +287,13 @@ impl Tree {
 
     /// A circuit's counters. No worker waits for this.
     pub fn counters(&self, circuit: u32, direction: Direction) -> CounterSnapshot {
-        self.circuit(CircuitId::new(Outlet::new(0, direction), circuit)).counters()
+        let id = CircuitId::new(Outlet::new(0, direction), circuit);
+        self.circuit(id).counters(self.excess_bytes[id.shared_index()].get())
+    }
+
+    #[inline]
+    fn count_excess(&self, id: CircuitId, bytes: u32) {
+        self.excess_bytes[id.shared_index()].add(bytes.into(), self.is_contended());
     }
 
     /// Whether several workers write to it.
@@ -309,7 +335,15 @@ impl Tree {
     }
 
     #[inline(always)]
-    fn site_index(id: SiteId) -> usize {
+    fn is_trunk_root(&self, id: SiteId) -> bool {
+        id.is_root() && id.outlet().port() < self.trunks
+    }
+
+    #[inline(always)]
+    fn site_index(&self, mut id: SiteId) -> usize {
+        if self.is_trunk_root(id) {
+            id = SiteId::new(Outlet::new(id.outlet().port(), Direction::Down), Self::ROOT);
+        }
         match id.outlet().index().checked_sub(2) {
             Some(later) if id.is_root() => 2 * SITES + later,
             _ => id.shared_index(),
@@ -318,12 +352,20 @@ impl Tree {
 
     #[inline(always)]
     fn site(&self, id: SiteId) -> &Site {
-        &self.sites[Self::site_index(id)]
+        &self.sites[self.site_index(id)]
     }
 
     #[inline(always)]
     fn heads(&self, id: SiteId) -> &[Head] {
-        &self.heads[Self::site_index(id) * self.queues()..][..self.queues()]
+        &self.heads[self.site_index(id) * self.queues()..][..self.queues()]
+    }
+
+    /// One worker's head for the queue `id`. A trunk's root has a queue for each direction.
+    #[inline(always)]
+    fn head(&self, id: SiteId, worker: usize) -> &Head {
+        let outlet = id.outlet();
+        let queue = if self.is_trunk_root(id) { outlet.index() % 2 } else { outlet.port() };
+        &self.heads(id)[queue * self.workers + worker]
     }
 
     /// A circuit as a child of `site`.

@@ -6,9 +6,10 @@ use std::io;
 
 use pages::Pages;
 
+use super::Tree;
 use super::atomics::SharedU64;
 use super::heap::{self, Link, NONE, Node};
-use super::{Held, Tree};
+use super::shaper::Waiting;
 
 /// A free slot is loaded this many pushes before it is used.
 const PREFETCH_AHEAD: usize = 4;
@@ -24,7 +25,7 @@ pub(super) struct Pool {
 
 #[repr(C, align(64))]
 pub(super) struct Slot<H> {
-    pub(super) held: Option<Held<H>>,
+    pub(super) held: Option<Waiting<H>>,
     /// Its key is the packet's start tag.
     pub(super) link: Link,
     /// The next packet of its flow.
@@ -151,7 +152,7 @@ impl<H> Packets<H> {
         &mut self,
         (root, previous): (&mut u32, u32),
         tag: u64,
-        held: Held<H>,
+        held: Waiting<H>,
         note: Note,
     ) -> u32 {
         let index = self.free.pop().expect("a buffer was reserved");
@@ -171,7 +172,7 @@ impl<H> Packets<H> {
 
     /// Takes the first packet of the heap at `root`, and gives its tag too.
     #[inline(always)]
-    pub(super) fn pop(&mut self, root: &mut u32) -> Option<(Held<H>, Note, u64)> {
+    pub(super) fn pop(&mut self, root: &mut u32) -> Option<(Waiting<H>, Note, u64)> {
         let slot = &mut self.slots[*root as usize];
         let (first, next) = ((slot.held.take()?, slot.note, slot.link.key), slot.next);
         let next_tag = slot.link.key + u64::from(slot.next_step);

@@ -152,7 +152,7 @@ impl Scheduler {
     #[inline(always)]
     pub(super) fn publish(&self, tree: &Tree, site: SiteId, windows: f32) {
         let slack = each_band(|band| tree.site(site).schedule.windows(band, windows));
-        let head = &tree.heads(site)[site.outlet().port() * tree.workers + self.worker];
+        let head = tree.head(site, self.worker);
         let SiteQueue { roots, parked, .. } = self.queues[site.index()];
         let (ready, parked) = (self.least_keys(roots), self.least_keys(parked));
         head.publish(each_band(|band| ready[band].min(parked[band])), slack);

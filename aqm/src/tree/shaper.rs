@@ -29,6 +29,20 @@ pub struct Held<H> {
     pub circuit: u32,
 }
 
+/// A packet that waits. One without a handle is a *stand-in* for a packet that was only
+/// [observed](TreeShaper::observe), and has gone on.
+pub(super) type Waiting<H> = Held<Option<H>>;
+
+impl<H> Waiting<H> {
+    /// `None` for a stand-in.
+    #[inline(always)]
+    pub(super) fn real(self) -> Option<Held<H>> {
+        let Self { packet, onward, is_marked_here, circuit } = self;
+        let (handle, packet) = packet.split();
+        Some(Held { packet: packet.with_handle(handle?), onward, is_marked_here, circuit })
+    }
+}
+
 /// One worker's part of a circuit's backlog.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(32))]
@@ -133,7 +147,7 @@ impl<H> TreeShaper<H> {
         }
     }
 
-    /// The packets that wait.
+    /// The packets that wait, or their [stand-ins](Self::observe).
     #[inline]
     pub fn backlog(&self) -> usize {
         self.packets.len()

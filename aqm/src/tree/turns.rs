@@ -85,7 +85,7 @@ impl<H> TreeShaper<H> {
             self.records.prefetch(slot.note.record);
             self.packets.prefetch(slot.next);
             self.packets.prefetch(slot.link.child);
-            slot.held.iter().for_each(|held| prefetch(&held.packet.handle));
+            slot.held.iter().flat_map(|held| &held.packet.handle).for_each(&prefetch);
         }
     }
 
@@ -347,7 +347,8 @@ impl<H> TreeShaper<H> {
 fn is_absent(tree: &Tree, site: SiteId, queue: usize, now: u64) -> bool {
     let (port, worker) = (queue / tree.workers, queue % tree.workers);
     tree.workers_due[worker].get() + STALLED_NS < now
-        || port != site.outlet().port()
+        || !site.is_root()
+            && port != site.outlet().port()
             && tree.path(site).all(|id| id.is_root() || tree.is_unused(id, now))
 }
 
