@@ -29,6 +29,12 @@ pub fn run(args: &Args) -> Result<()> {
         let (circuits, sites, skipped) = (all.circuits, all.nodes, all.skipped_rows);
         text +=
             &format!("\n\nSubscribers: {circuits} circuits, {sites} sites, {skipped} rows skipped");
+        if all.is_observing {
+            let [down, up] = all.excess_bytes.map(|bytes| crate::units::count(bytes as f64));
+            text += &format!(
+                "\n  Observing only: shaping would have held back {down} bytes down and {up} up"
+            );
+        }
         text += match all.source {
             Source::LastGood => {
                 "\n  WARNING: the files cannot be used, so these are the last good ones; \

@@ -48,8 +48,11 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 /// The titles of a [`row`]. Rates are in bits a second.
-pub const HEADER: [&str; 11] =
-    ["limit", "down", "of", "up", "of", "delay", "dropped", "line rtt", "lost", "net rtt", "lost"];
+pub fn header(is_observing: bool) -> Vec<&'static str> {
+    let shaping = if is_observing { ["excess down", "excess up"] } else { ["delay", "dropped"] };
+    [&["limit", "down", "of", "up", "of"][..], &shaping, &["line rtt", "lost", "net rtt", "lost"]]
+        .concat()
+}
 
 /// What holds a circuit back, or whether a site is full.
 fn limit(own: &Entry<Traffic>) -> String {
@@ -60,18 +63,32 @@ fn limit(own: &Entry<Traffic>) -> String {
     }
 }
 
-pub fn row(own: &Entry<Traffic>) -> Vec<String> {
+pub fn row(own: &Entry<Traffic>, is_observing: bool) -> Vec<String> {
     let (down, up) = (own.down, own.up);
     let rates = [down.bps, down.max_bps, up.bps, up.max_bps].map(|bps| count(bps as f64));
-    let shaping =
-        [delay(down.delay_us.max(up.delay_us) as f64), percent(down.drop_rate.max(up.drop_rate))];
+    let shaping = if is_observing {
+        [down, up].map(|way| count(way.excess_bps as f64))
+    } else {
+        [delay(down.delay_us.max(up.delay_us) as f64), percent(down.drop_rate.max(up.drop_rate))]
+    };
     let sides = [side(own.tcp.map(|tcp| tcp.line)), side(own.tcp.map(|tcp| tcp.internet))];
     [limit(own)].into_iter().chain(rates).chain(shaping).chain(sides.concat()).collect()
 }
 
 fn describe(mut listing: Listing<Traffic>, most: usize) -> String {
     let mut parts = Vec::new();
-    let mut sites = Table::new(["site"].into_iter().chain(HEADER));
+    let is_observing = listing.is_observing;
+    let row = |own| row(own, is_observing);
+    if let Some(total) = listing.total.filter(|_| is_observing) {
+        let [down, up] = total
+            .map(|way| format!("{} of {}", count(way.excess_bps as f64), count(way.bps as f64)));
+        parts.push(format!(
+            "Observing only: nothing is held back. Excess is what shaping would hold back.\n\
+             In all, that is {down} bit/s down and {up} bit/s up."
+        ));
+    }
+    listing.circuits.sort_by_key(|own| Reverse(own.down.bps + own.up.bps));
+    let mut sites = Table::new(["site"].into_iter().chain(header(is_observing)));
     let mut path = Vec::new();
     for own in &listing.nodes {
         path.truncate(
@@ -80,8 +97,7 @@ fn describe(mut listing: Listing<Traffic>, most: usize) -> String {
         sites.row(["  ".repeat(path.len()) + &own.name].into_iter().chain(row(own)));
         path.push(&own.name);
     }
-    listing.circuits.sort_by_key(|own| Reverse(own.down.bps + own.up.bps));
-    let mut circuits = Table::new(["circuit", "name"].into_iter().chain(HEADER));
+    let mut circuits = Table::new(["circuit", "name"].into_iter().chain(header(is_observing)));
     for own in listing.circuits.iter().take(most) {
         circuits.row([own.id.clone(), own.name.clone()].into_iter().chain(row(own)));
     }
@@ -94,8 +110,9 @@ fn describe(mut listing: Listing<Traffic>, most: usize) -> String {
         [sites, circuits, strangers].iter().filter(|it| !it.is_empty()).map(Table::to_string),
     );
     match &listing.circuits[..] {
-        [Entry { addresses: Some(addresses), limit: Some(limit), .. }] => {
+        [Entry { addresses: Some(addresses), limit: Some(limit), if_shaped, .. }] => {
             parts.push(format!("addresses: {}\n{}", addresses.join(", "), limit.text));
+            parts.extend(if_shaped.iter().map(|limit| limit.text.clone()));
         }
         all if all.len() > most => {
             parts.push(format!(
@@ -133,6 +150,7 @@ fn write_csv(output: &mut dyn Write, circuits: &[Entry<Traffic>]) -> io::Result<
             &["min_bps", "max_bps", "bytes", "packets", "drops", "marks", "bps", "delay_us"],
         ),
         of(["line", "internet"], &["rtt_us", "segments", "retransmits"]),
+        of(["down", "up"], &["excess_bytes", "excess_bps"]),
     ];
     let rows = circuits.iter().map(|own| {
         let (addresses, limit) =
@@ -143,7 +161,9 @@ fn write_csv(output: &mut dyn Write, circuits: &[Entry<Traffic>]) -> io::Result<
         });
         let side = |it: SideStats| [it.rtt_us, Some(it.segments), Some(it.retransmits)];
         let sides = own.tcp.map_or([[None; 3]; 2], |tcp| [tcp.line, tcp.internet].map(side));
-        let numbers = ways.concat().into_iter().map(Some).chain(sides.concat());
+        let excess = [own.down, own.up].map(|it| [it.excess_bytes, it.excess_bps].map(Some));
+        let numbers =
+            ways.concat().into_iter().map(Some).chain(sides.concat()).chain(excess.concat());
         let numbers = numbers.map(|number| number.map(|it| it.to_string()).unwrap_or_default());
         texts.map(|text| inert(text).into_owned()).into_iter().chain(numbers).collect()
     });

@@ -66,6 +66,7 @@ impl Router {
         let network = Arc::new(Network::start(config, dataplane.clone(), table, twins)?);
         config.spread.iter().try_for_each(|&port| dataplane.spread(port))?;
         let board = Board::new(place_circuits(config, &dataplane)?, dashboard.is_some());
+        config.subscribers.as_ref().map(|all| board.follow_observe(&dataplane, all)).transpose()?;
         dataplane.open()?;
         let names: Vec<_> = plan.ports.iter().map(|port| port.name.clone()).collect();
         announce(&plan, &dataplane)?;

@@ -61,6 +61,12 @@ pub struct SubscriberStats {
     pub refused_loads: u64,
     /// What was sent to addresses that no circuit has, and from them.
     pub unknown_bytes: [u64; 2],
+    /// Whether they are only observed, and nothing is held back.
+    #[serde(default, rename = "observing")]
+    pub is_observing: bool,
+    /// The download and the upload that shaping would have held back meanwhile.
+    #[serde(default)]
+    pub excess_bytes: [u64; 2],
 }
 
 /// What a sample of TCP flows shows of the path on one side of the router. Counts are scaled up to

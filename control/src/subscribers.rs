@@ -13,6 +13,12 @@ use crate::stats::SideStats;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Listing<T> {
+    /// Whether a running router only observes, and holds nothing back.
+    #[serde(default, rename = "observing", skip_serializing_if = "std::ops::Not::not")]
+    pub is_observing: bool,
+    /// A running router's download and upload, for all circuits and unknown addresses together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub total: Option<[T; 2]>,
     /// In the file's order.
     pub circuits: Vec<Entry<T>>,
     /// The sites. Each is followed by those below it.
@@ -50,6 +56,9 @@ pub struct Entry<T> {
     /// What holds a circuit back now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limit: Option<Limit>,
+    /// What would hold it back, while the router only observes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub if_shaped: Option<Limit>,
 }
 
 /// One direction's rates, as they were read.
@@ -86,6 +95,12 @@ pub struct Traffic {
     pub delay_us: u64,
     /// The share of its packets that the shaper dropped then.
     pub drop_rate: f64,
+    /// Those of `bytes` that the shaper would have held back, and that passed since it only observed.
+    #[serde(default)]
+    pub excess_bytes: u64,
+    /// Their rate in the last second.
+    #[serde(default)]
+    pub excess_bps: u64,
 }
 
 /// What TCP shows of either side of the router.
@@ -171,7 +186,8 @@ impl<T> Entry<T> {
         };
         let parent = parent.map(|site| roster.sites[site].name.to_string());
         let (id, name) = (id.to_string(), name.to_string());
-        Self { id, name, parent, down, up, addresses, is_virtual, tcp: None, limit: None }
+        let (tcp, limit, if_shaped) = (None, None, None);
+        Self { id, name, parent, down, up, addresses, is_virtual, tcp, limit, if_shaped }
     }
 
     /// Its name, or its ID if it has none.
@@ -191,7 +207,13 @@ impl Listing<Rates> {
             let rates = |way: usize| Rates { max_bps: shaped[way].max.0, ..rates(own.plans[way]) };
             Entry::new(roster, Member::Site(at), [0, 1].map(rates))
         });
-        let warnings = roster.warnings.clone();
-        Self { circuits: circuits.collect(), nodes: sites.collect(), unknown: Vec::new(), warnings }
+        Self {
+            is_observing: false,
+            total: None,
+            circuits: circuits.collect(),
+            nodes: sites.collect(),
+            unknown: Vec::new(),
+            warnings: roster.warnings.clone(),
+        }
     }
 }

@@ -85,6 +85,7 @@ impl Dataplane {
             config: port.egress.clone(),
             speed,
             is_behind_circuits: false,
+            is_observing: false,
         });
         let blank_port = |Shaping { config, speed, .. }| {
             PortStatus::new(config.link(Medium::Ethernet(speed)), config.discipline())

@@ -8,7 +8,7 @@ use ratatui::prelude::*;
 use ratatui::widgets::{Row, Table};
 
 use super::history::{History, losses};
-use crate::subscribers::{HEADER, row};
+use crate::subscribers::{header, row};
 use crate::units::{bits, count, delay, number, side};
 
 /// A header and rows of cells, of which the first `left` are text and the rest numbers. The first
@@ -122,9 +122,15 @@ pub fn flows(history: &History, flows: &[Flow], width: u16) -> Table<'static> {
     table(&["flow", "out by", "sent", "dropped", "offered"], rows.collect(), 2, width)
 }
 
-pub fn subscribers(kind: &str, entries: &[Entry<Traffic>], width: u16) -> Table<'static> {
-    let header = [&[kind][..], &HEADER].concat();
-    let rows =
-        entries.iter().map(|own| [own.title().to_owned()].into_iter().chain(row(own)).collect());
+pub fn subscribers(
+    kind: &str,
+    entries: &[Entry<Traffic>],
+    is_observing: bool,
+    width: u16,
+) -> Table<'static> {
+    let header = [&[kind][..], &header(is_observing)].concat();
+    let rows = entries
+        .iter()
+        .map(|own| [own.title().to_owned()].into_iter().chain(row(own, is_observing)).collect());
     table(&header, rows.collect(), 2, width)
 }

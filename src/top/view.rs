@@ -52,9 +52,10 @@ fn draw_subscribers(frame: &mut Frame<'_>, area: Rect, history: &History) {
     let site_rows =
         if sites.is_empty() { 0 } else { (sites.len() as u16 + 2).min(area.height / 3) };
     let [above, below] = Layout::vertical([Length(site_rows), Fill(1)]).areas(area);
-    let table = tables::subscribers("site", sites, area.width);
+    let is_observing = history.latest.stats.subscribers.is_some_and(|all| all.is_observing);
+    let table = tables::subscribers("site", sites, is_observing, area.width);
     frame.render_widget(table.block(panel("fullest sites".to_owned())), above);
-    let table = tables::subscribers("circuit", circuits, area.width);
+    let table = tables::subscribers("circuit", circuits, is_observing, area.width);
     frame.render_widget(table.block(panel("busiest circuits".to_owned())), below);
 }
 
@@ -87,6 +88,9 @@ fn draw_title(frame: &mut Frame<'_>, area: Rect, screen: &Screen) {
     title.push_span(format!("  up {}", units::uptime(stats.uptime_us)));
     if stats.fib.routes > 0 {
         title.push_span(format!("  {} routes", units::count(stats.fib.routes as f64)));
+    }
+    if stats.subscribers.is_some_and(|all| all.is_observing) {
+        title.push_span("  observing only".yellow().bold());
     }
     if screen.paused {
         title.push_span("  paused".yellow().bold());

@@ -108,11 +108,20 @@ impl Changer {
             applied.changes.push(format!("routes: {routes}, neighbours: {neighbors}"));
             running.statics = new.statics;
         }
+        // Observing starts before all else and ends after, so that no new setting touches a packet.
+        if let Some(all) = new.subscribers.as_ref().filter(|all| all.is_observing)
+            && self.board.follow_observe(&self.dataplane, all)?
+        {
+            applied.changes.push("subscribers: only observed".to_owned());
+        }
         for (index, (port, written)) in new.ports.into_iter().zip(new.origin.port).enumerate() {
             self.reconfigure(running, index, (port.egress, written.egress), &mut applied)?;
         }
         if let Some((roster, all)) = roster.zip(new.subscribers) {
             self.apply_roster(roster, all.unknown, &mut applied)?;
+            if !all.is_observing && self.board.follow_observe(&self.dataplane, &all)? {
+                applied.changes.push("subscribers: shaped".to_owned());
+            }
             if running.subscribers.as_ref().is_some_and(|it| it.policy != all.policy) {
                 self.dataplane.set_flow_policy(all.policy)?;
                 let FlowPolicy { target, max_target, .. } = all.policy;

@@ -41,9 +41,10 @@ pub(super) fn answer(name: &str, request: &Request, board: &Board) -> Option<Val
                 Unknown::Drop => ("drop", None),
                 _ => ("pass", None),
             };
-            Some(
-                json!({ "rule": rule, "rate_bps": rate_bps, "down": down, "up": up, "addresses": all.strangers() }),
-            )
+            Some(json!({
+                "rule": rule, "rate_bps": rate_bps, "observing": all.is_observing,
+                "down": down, "up": up, "addresses": all.strangers(),
+            }))
         }),
         "warnings" => of_circuits(&|all| {
             Some(
@@ -67,6 +68,7 @@ fn overview(state: &State, seconds: usize) -> Value {
             "up": up,
             "busiest": all.entries(all.busiest(None, LISTED)),
             "worst_off": all.entries(all.worst_off(LISTED)),
+            "most_excess": all.is_observing.then(|| all.entries(all.most_excess(LISTED))),
         })
     });
     json!({
@@ -93,6 +95,7 @@ fn site(state: &State, all: &Circuits, index: usize, seconds: usize) -> Value {
         all.below(Some(index)).filter(|it| !circuits.contains(it)).take(MAX_FOUND - circuits.len());
     circuits.extend(quiet.collect::<Vec<_>>());
     json!({
+        "observing": all.is_observing,
         "site": all.entry(Member::Site(index)),
         "path": path(all, all.placement.roster().sites[index].parent),
         "history": state.series(Subject::Member(Member::Site(index)), seconds),
@@ -150,6 +153,7 @@ fn circuit(state: &State, all: &Circuits, index: usize, seconds: usize) -> Value
         }))
     });
     json!({
+        "observing": all.is_observing,
         "circuit": all.entry(Member::Circuit(index)),
         "path": path(all, all.placement.roster().circuits[index].parent),
         "history": state.series(Subject::Member(Member::Circuit(index)), seconds),

@@ -80,5 +80,11 @@ fn index(board: &Board) -> String {
         let [down, up] = [own.down.bps, own.up.bps].map(|bps| bps as f64 / 1e6);
         format!("<li>{name}: {down:.1} Mbit/s down, {up:.1} Mbit/s up</li>")
     });
-    INDEX.replace(LIST_PLACE, &items.collect::<String>())
+    let page = INDEX.replace(LIST_PLACE, &items.collect::<String>());
+    match &state.circuits {
+        Some(all) if all.is_observing => {
+            page.replace(r#"id="observing" hidden"#, r#"id="observing""#)
+        }
+        _ => page,
+    }
 }

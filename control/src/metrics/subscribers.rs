@@ -10,6 +10,7 @@ use crate::subscribers::{Entry, Traffic};
 const OF_ALL: &[Metric<SubscriberStats>] = &[
     ("subscribers_circuits", "Circuits in effect.", |all| all.circuits as f64),
     ("subscribers_sites", "Sites in effect.", |all| all.nodes as f64),
+    ("subscribers_observing", "Whether subscribers are only observed, and nothing is held back.", |all| all.is_observing.into()),
     ("subscribers_skipped_rows", "Rows that the last load could not use.", |all| all.skipped_rows as f64),
     ("subscribers_warnings", "Problems that the last load put up with.", |all| all.warnings as f64),
     ("subscribers_refused_loads_total", "Reloads that were refused.", |all| all.refused_loads as f64),
@@ -24,6 +25,7 @@ const OF_DIRECTION: &[Metric<Traffic>] = &[
     ("packets_total", "Packets sent.", |own| own.packets as f64),
     ("drops_total", "Packets that the shaper dropped.", |own| own.drops as f64),
     ("marks_total", "Packets that the shaper gave an ECN mark.", |own| own.marks as f64),
+    ("excess_bytes_total", "Bytes that shaping would have held back, while the router only observed.", |own| own.excess_bytes as f64),
     ("delay_seconds_total", "The sum of the sent packets' waits.", |own| seconds(own.waited_us)),
 ];
 
@@ -41,13 +43,14 @@ pub(super) fn write(
     sites: &[Entry<Traffic>],
 ) -> fmt::Result {
     OF_ALL.iter().try_for_each(|(name, help, read)| page.single(name, help, read(all)))?;
-    let unknown = ["down", "up"].into_iter().zip(all.unknown_bytes);
-    let unknown = unknown.map(|(direction, bytes)| ([("direction", direction)], bytes as f64));
-    page.family(
-        "subscribers_unknown_bytes_total",
-        "Bytes sent for addresses that no circuit has.",
-        unknown,
-    )?;
+    for (name, help, bytes) in [
+        ("unknown", "Bytes sent for addresses that no circuit has.", all.unknown_bytes),
+        ("excess", "Bytes that shaping would have held back, in all.", all.excess_bytes),
+    ] {
+        let samples = ["down", "up"].into_iter().zip(bytes);
+        let samples = samples.map(|(direction, bytes)| ([("direction", direction)], bytes as f64));
+        page.family(&format!("subscribers_{name}_bytes_total"), help, samples)?;
+    }
     write_members(page, "site", sites, |site| &site.name)
 }
 

@@ -6,13 +6,14 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLo
 use std::time::{Duration, Instant};
 
 use aqm::{CounterSnapshot, Direction, Rate, Tree, Usage};
-use dataplane::Samples;
+use dataplane::{Dataplane, Error, Samples};
 use serde::Serialize;
 use subscribers::{Changes, Member, Placement, Roster, Unknown};
 
 use super::history::{History, Point};
 use super::meter::{Meter, Second, Side};
 use super::sampling::Findings;
+use crate::config::Subscribers;
 use crate::stats::{SideStats, Stats, SubscriberStats};
 use crate::subscribers::Stranger;
 use crate::watch::{Flow, Snapshot};
@@ -60,6 +61,7 @@ pub(crate) struct PortReading {
 
 pub(crate) struct Circuits {
     pub(crate) placement: Placement,
+    pub(crate) is_observing: bool,
     /// How many rosters there have been.
     pub(crate) generation: u64,
     /// How many reloads were refused, and why the last one was, if it was.
@@ -73,8 +75,9 @@ pub(crate) struct Circuits {
     pub(super) strangers: Vec<Stranger>,
     /// The heaviest of each circuit that is in focus. Their `port` is the direction.
     pub(super) flows: HashMap<u32, Vec<Flow>>,
-    /// The busiest circuits and the worst off. Each takes a sweep of all, so viewers share them.
-    pub(super) rankings: [OnceLock<Vec<usize>>; 2],
+    /// The busiest circuits, the worst off, and those with most excess. Each takes a sweep of all,
+    /// so viewers share them.
+    pub(super) rankings: [OnceLock<Vec<usize>>; 3],
 }
 
 impl Board {
@@ -97,6 +100,24 @@ impl Board {
 
     pub(crate) fn write(&self) -> RwLockWriteGuard<'_, State> {
         self.state.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Has the workers only observe these `subscribers`, or shape them. Returns whether that is a change.
+    pub(crate) fn follow_observe(
+        &self,
+        dataplane: &Dataplane,
+        subscribers: &Subscribers,
+    ) -> Result<bool, Error> {
+        let is_observing = subscribers.is_observing;
+        if self.read().circuits.as_ref().is_none_or(|all| all.is_observing == is_observing) {
+            return Ok(false);
+        }
+        dataplane.set_observing(&subscribers.ports, is_observing)?;
+        self.write().circuits.iter_mut().for_each(|all| all.is_observing = is_observing);
+        if is_observing {
+            tracing::warn!("`observe` is set: subscribers are counted, and nothing is shaped");
+        }
+        Ok(true)
     }
 
     /// Gives the tree's roots these rates. It does not wait for the board, since it is called again soon.
@@ -273,6 +294,7 @@ impl Circuits {
             Default::default();
         let mut all = Self {
             placement,
+            is_observing: false,
             generation: 0,
             refused_loads: 0,
             refusal: None,
@@ -398,6 +420,10 @@ impl Circuits {
             warnings: roster.warnings.len(),
             refused_loads: self.refused_loads,
             unknown_bytes: self.unknown.gauges.map(|gauge| gauge.total.bytes),
+            is_observing: self.is_observing,
+            excess_bytes: self.site_meters[Tree::ROOT as usize]
+                .gauges
+                .map(|it| it.total.excess_bytes),
         }
     }
 }

@@ -20,6 +20,9 @@ const SLOW_US: [u32; 2] = [150_000, 250_000];
 const IDLE_BPS: f32 = 50_000.0;
 const IDLE_SHARE: f32 = 0.02;
 
+/// Shaping would hold a circuit back if this share of its traffic is excess.
+const MIN_EXCESS: f32 = 0.01;
+
 const DIRECTIONS: [&str; 2] = ["download", "upload"];
 
 /// A circuit, a site or the port.
@@ -27,6 +30,19 @@ const DIRECTIONS: [&str; 2] = ["download", "upload"];
 pub(super) struct Stage<'a> {
     pub(super) meter: &'a Meter,
     pub(super) plans: [Plan; 2],
+    /// Whether both directions share one rate.
+    pub(super) is_trunk: bool,
+}
+
+impl<'a> Stage<'a> {
+    pub(super) fn new(meter: &'a Meter, plans: [Plan; 2]) -> Self {
+        Self { meter, plans, is_trunk: false }
+    }
+
+    fn is_full(self, way: usize) -> bool {
+        let fill = |way: usize| fill(&self.meter.gauges[way], self.plans[way]);
+        (if self.is_trunk { fill(0) + fill(1) } else { fill(way) }) >= FULL_SITE
+    }
 }
 
 /// What is wrong, before it is put into words.
@@ -41,6 +57,8 @@ pub(super) enum Trouble<'a> {
     Slow(usize, u32),
     Idle,
     None,
+    /// The same, while the router only observes.
+    Unshaped,
 }
 
 /// A rate that has just risen counts at once, and one that has dipped for a second still counts.
@@ -54,6 +72,7 @@ fn fill(gauge: &Gauge, plan: Plan) -> f32 {
 pub(super) fn diagnose<'a>(
     own: Stage<'_>,
     above: impl Iterator<Item = (Option<&'a str>, Stage<'a>)> + Clone,
+    is_observing: bool,
 ) -> Trouble<'a> {
     let gauges = &own.meter.gauges;
     let held_back = |way: usize| {
@@ -62,8 +81,7 @@ pub(super) fn diagnose<'a>(
         }
         let is_held = gauges[way].bps > 0.0 && gauges[way].mean_delay_us >= HELD_US;
         let mut sites = above.clone().filter(|_| is_held);
-        let full =
-            sites.find(|(_, site)| fill(&site.meter.gauges[way], site.plans[way]) >= FULL_SITE)?;
+        let full = sites.find(|(_, site)| site.is_full(way))?;
         Some(Trouble::FullSite(way, full.0, full.1.plans[way].max.0))
     };
     let loss =
@@ -80,11 +98,33 @@ pub(super) fn diagnose<'a>(
             own.meter.sides[side].round_trip_us().filter(|&it| it >= SLOW_US[side])?,
         ))
     };
-    (held_back(0).or_else(|| held_back(1)))
+    ((0..2).filter(|_| !is_observing).find_map(held_back))
         .or(lossy.filter(|_| !is_silent).map(|(side, loss)| Trouble::Lossy(side, loss)))
         .or((is_idle(0) && is_idle(1)).then_some(Trouble::Idle))
         .or_else(|| slow(0).or_else(|| slow(1)))
-        .unwrap_or(Trouble::None)
+        .unwrap_or(if is_observing { Trouble::Unshaped } else { Trouble::None })
+}
+
+/// What would hold an observed circuit back. `above` is as for [`diagnose`].
+pub(super) fn if_shaped<'a>(
+    own: Stage<'_>,
+    mut above: impl Iterator<Item = (Option<&'a str>, Stage<'a>)>,
+) -> Option<Limit> {
+    let gauges = &own.meter.gauges;
+    let way = (0..2).find(|&way| gauges[way].excess_bps > MIN_EXCESS * gauges[way].bps)?;
+    let (Gauge { bps, excess_bps, .. }, max) = (gauges[way], own.plans[way].max.0 as f32);
+    let full = above.find(|(_, site)| bps - excess_bps < AT_PLAN * max && site.is_full(way));
+    let (cause, held_to) = match full {
+        Some((name, site)) => {
+            let name = name.map_or("the router's port".to_owned(), |it| format!("the site {it}"));
+            let (share, rate) = (megabits(bps - excess_bps), site.plans[way].max.0 as f32);
+            (Cause::Site, format!("{share}, since {name} would be full at {}", megabits(rate)))
+        }
+        None => (Cause::Plan, format!("its plan's {}", megabits(max))),
+    };
+    let (using, direction) = (megabits(bps), DIRECTIONS[way]);
+    let text = format!("It uses {using} of {direction}. Shaping would hold it to {held_to}.");
+    Some(Limit { cause, text })
 }
 
 fn megabits(bps: f32) -> String {
@@ -103,7 +143,7 @@ impl Trouble<'_> {
             }
             Self::Lossy(_, loss) => (0.5 + 10.0 * loss).min(1.0),
             Self::Slow(_, round_trip_us) => (round_trip_us as f32 / 1e6).min(1.0),
-            Self::AtPlan(_) | Self::Idle | Self::None => 0.0,
+            Self::AtPlan(_) | Self::Idle | Self::None | Self::Unshaped => 0.0,
         }
     }
 
@@ -158,6 +198,9 @@ impl Trouble<'_> {
             Self::None => {
                 (Cause::None, format!("Nothing here holds it back: it asks for only {}.", using(0)))
             }
+            Self::Unshaped => {
+                (Cause::None, "Nothing here holds it back: the router only observes.".to_owned())
+            }
         };
         Limit { cause, text }
     }
@@ -186,9 +229,45 @@ mod tests {
         meter
     }
 
+    fn plans(megabits: u64) -> [Plan; 2] {
+        [Plan::new(Rate(0), Rate(megabits * 1_000_000)); 2]
+    }
+
+    #[test]
+    fn an_observed_circuit_is_never_said_to_be_held_back_but_told_what_would_hold_it() {
+        for (megabits, excess, site_megabits, expected) in [
+            (
+                45,
+                25.0,
+                150,
+                Some((
+                    Cause::Plan,
+                    "45 Mbit/s of download. Shaping would hold it to its plan's 20",
+                )),
+            ),
+            (
+                45,
+                37.0,
+                150,
+                Some((Cause::Site, "8 Mbit/s, since the site Mast would be full at 100")),
+            ),
+            (19, 0.0, 150, None),
+        ] {
+            let (mut own, site) = (meter(megabits, 9, [0, 0]), meter(site_megabits, 0, [0, 0]));
+            own.gauges[0].excess_bps = excess * 1e6;
+            let own = Stage::new(&own, plans(20));
+            let above = [(Some("Mast"), Stage::new(&site, plans(100)))].into_iter();
+            assert_eq!(diagnose(own, above.clone(), true).limit(own).cause, Cause::None);
+            let limit = if_shaped(own, above);
+            assert_eq!(limit.as_ref().map(|it| it.cause), expected.map(|it| it.0));
+            assert!(
+                limit.zip(expected).is_none_or(|(limit, (_, words))| limit.text.contains(words))
+            );
+        }
+    }
+
     #[test]
     fn each_trouble_is_named_and_a_full_site_only_for_those_that_it_holds_back() {
-        let plans = |megabits: u64| [Plan::new(Rate(0), Rate(megabits * 1_000_000)); 2];
         for (own, site_megabits, cause, words) in [
             (meter(19, 9, [0, 0]), 100, Cause::Plan, "19 Mbit/s of its 20 Mbit/s"),
             (meter(8, 9, [0, 0]), 100, Cause::Site, "The site Mast is full at 100 Mbit/s"),
@@ -197,10 +276,9 @@ mod tests {
             (meter(8, 0, [5, 24]), 100, Cause::Internet, "3.0%"),
             (meter(0, 0, [0, 0]), 100, Cause::Idle, "idle"),
         ] {
-            let (own, site) =
-                (Stage { meter: &own, plans: plans(20) }, meter(site_megabits, 0, [0, 0]));
-            let above = [(Some("Mast"), Stage { meter: &site, plans: plans(100) })];
-            let limit = diagnose(own, above.into_iter()).limit(own);
+            let (own, site) = (Stage::new(&own, plans(20)), meter(site_megabits, 0, [0, 0]));
+            let above = [(Some("Mast"), Stage::new(&site, plans(100)))];
+            let limit = diagnose(own, above.into_iter(), false).limit(own);
             assert!(limit.cause == cause && limit.text.contains(words), "{limit:?}");
         }
     }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use subscribers::Member;
 
 use super::board::{Circuits, State, since};
-use super::diagnosis::{Stage, Trouble, diagnose};
+use super::diagnosis::{Stage, Trouble, diagnose, if_shaped};
 use super::history::{Series, Subject};
 use super::meter::{Meter, Second};
 use crate::subscribers::{Entry, Listing, Stranger, Traffic};
@@ -48,22 +48,29 @@ impl Circuits {
     }
 
     fn stage(&self, member: Member) -> Stage<'_> {
-        Stage { meter: self.meter(member), plans: self.placement.plans(member) }
+        Stage::new(self.meter(member), self.placement.plans(member))
     }
 
     fn port(&self) -> Stage<'_> {
         let plans = self.placement.port_rates().map(|rate| Plan::new(Rate(0), rate));
-        Stage { meter: &self.site_meters[Tree::ROOT as usize], plans }
+        let trunks = self.placement.tree().trunks();
+        let is_trunk = self.placement.ports().iter().all(|ports| ports.len() == trunks);
+        Stage { meter: &self.site_meters[Tree::ROOT as usize], plans, is_trunk }
     }
 
-    fn trouble(&self, circuit: usize) -> Trouble<'_> {
+    /// The shaped sites above a circuit from the nearest, and then the port.
+    fn above(&self, circuit: usize) -> impl Iterator<Item = (Option<&str>, Stage<'_>)> + Clone {
         let roster = self.placement.roster();
         let first = roster.shaper_of(roster.circuits[circuit].parent);
         let sites =
             std::iter::successors(first, |&site| roster.shaper_of(roster.sites[site].parent));
         let sites =
             sites.map(|site| (Some(&*roster.sites[site].name), self.stage(Member::Site(site))));
-        diagnose(self.stage(Member::Circuit(circuit)), sites.chain([(None, self.port())]))
+        sites.chain([(None, self.port())])
+    }
+
+    fn trouble(&self, circuit: usize) -> Trouble<'_> {
+        diagnose(self.stage(Member::Circuit(circuit)), self.above(circuit), self.is_observing)
     }
 
     /// What a circuit has counted since the last second ended.
@@ -73,14 +80,16 @@ impl Circuits {
     }
 
     fn entry_with(&self, member: Member, unread: [Usage; 2]) -> Entry<Traffic> {
-        let stage @ Stage { meter, plans } = self.stage(member);
+        let stage @ Stage { meter, plans, .. } = self.stage(member);
         let traffic = [0, 1].map(|way| meter.gauges[way].traffic(plans[way], unread[way]));
-        let limit = if let Member::Circuit(circuit) = member {
-            Some(self.trouble(circuit).limit(stage))
-        } else {
-            None
-        };
-        Entry { tcp: meter.tcp(), limit, ..Entry::new(self.placement.roster(), member, traffic) }
+        let entry =
+            Entry { tcp: meter.tcp(), ..Entry::new(self.placement.roster(), member, traffic) };
+        let Member::Circuit(circuit) = member else { return entry };
+        Entry {
+            limit: Some(self.trouble(circuit).limit(stage)),
+            if_shaped: self.is_observing.then(|| if_shaped(stage, self.above(circuit))).flatten(),
+            ..entry
+        }
     }
 
     /// A site's counters are as the last second left them.
@@ -99,14 +108,14 @@ impl Circuits {
 
     /// The traffic of all circuits together, and of the unknown addresses.
     pub(crate) fn totals(&self) -> [[Traffic; 2]; 2] {
-        let Stage { meter, plans } = self.port();
+        let Stage { meter, plans, .. } = self.port();
         [meter, &self.unknown]
             .map(|it| [0, 1].map(|way| it.gauges[way].traffic(plans[way], Usage::default())))
     }
 
     /// A site's rates each way in the last second, and its maximums.
     pub(crate) fn load_of(&self, site: usize) -> ([u64; 2], [u64; 2]) {
-        let Stage { meter, plans } = self.stage(Member::Site(site));
+        let Stage { meter, plans, .. } = self.stage(Member::Site(site));
         (meter.gauges.map(|gauge| gauge.bps as u64), plans.map(|plan| plan.max.0))
     }
 
@@ -140,6 +149,12 @@ impl Circuits {
         let scores =
             busy.map(|it| (self.trouble(it).severity(self.stage(Member::Circuit(it))), it));
         self.rankings[1].get_or_init(|| top(scores, RANKED)).iter().copied().take(count).collect()
+    }
+
+    /// The circuits of which shaping would hold back the most.
+    pub(crate) fn most_excess(&self, count: usize) -> Vec<usize> {
+        let scores = self.below(None).map(|it| (self.meter(Member::Circuit(it)).excess_bps(), it));
+        self.rankings[2].get_or_init(|| top(scores, RANKED)).iter().copied().take(count).collect()
     }
 
     pub(crate) fn fullest(&self, count: usize) -> Vec<usize> {
@@ -286,7 +301,9 @@ impl State {
         } else {
             Default::default()
         };
-        Some(Listing { circuits, nodes: nodes.unwrap_or_default(), unknown, warnings })
+        let (is_observing, total, nodes) =
+            (all.is_observing, Some(all.totals()[0]), nodes.unwrap_or_default());
+        Some(Listing { is_observing, total, circuits, nodes, unknown, warnings })
     }
 
     /// The last `seconds` of a subject, as far as they are kept.

@@ -18,8 +18,9 @@ const MIN_SEGMENTS: f32 = 20.0;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Gauge {
     pub(super) total: Usage,
-    /// These four are of the last second.
+    /// These five are of the last second.
     pub(super) bps: f32,
+    pub(super) excess_bps: f32,
     pub(super) delay_us: f32,
     pub(super) drop_rate: f32,
     pub(super) mark_rate: f32,
@@ -95,6 +96,7 @@ impl Gauge {
         self.total += usage;
         self.packets = usage.packets as u32;
         self.bps = usage.bytes as f32 * 8.0 / seconds;
+        self.excess_bps = (usage.excess_bytes as f32 * 8.0 / seconds).min(self.bps);
         self.delay_us = share(usage.waited_us, usage.packets);
         self.drop_rate = share(usage.drops, usage.packets + usage.drops);
         self.mark_rate = share(usage.marks, usage.packets);
@@ -120,6 +122,8 @@ impl Gauge {
             bps: self.bps as u64,
             delay_us: self.delay_us as u64,
             drop_rate: rounded(self.drop_rate),
+            excess_bytes: total.excess_bytes,
+            excess_bps: self.excess_bps as u64,
         }
     }
 }
@@ -187,5 +191,9 @@ impl Meter {
 
     pub(super) fn bps(&self) -> f32 {
         self.gauges[0].bps + self.gauges[1].bps
+    }
+
+    pub(super) fn excess_bps(&self) -> f32 {
+        self.gauges[0].excess_bps + self.gauges[1].excess_bps
     }
 }

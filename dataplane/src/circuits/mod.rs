@@ -79,6 +79,10 @@ pub(crate) struct CircuitStage {
     /// What has left the shaper, and is yet to be passed on.
     released: Vec<Held<Mbuf>>,
     trash: Vec<Mbuf>,
+    /// Whether packets are only counted.
+    is_observing: bool,
+    /// What that is to be, once the shaper is empty.
+    will_observe: bool,
 }
 
 impl CircuitStage {
@@ -88,7 +92,36 @@ impl CircuitStage {
         sides: TiVec<PortId, Side>,
     ) -> Self {
         let (released, trash) = (Vec::with_capacity(BURST), Vec::with_capacity(BURST));
-        Self { shaper, finder, sides, released, trash }
+        Self { shaper, finder, sides, released, trash, is_observing: false, will_observe: false }
+    }
+
+    #[inline]
+    pub(crate) fn is_observing(&self) -> bool {
+        self.is_observing
+    }
+
+    /// Sets whether packets are only counted. What is held leaves first, so that none passes it.
+    pub(crate) fn set_observing(&mut self, is_observing: bool) {
+        self.will_observe = is_observing;
+        self.advance_switch();
+    }
+
+    /// Takes a switch to or from observing a step on. Call it once all that was released has gone.
+    #[inline]
+    pub(crate) fn advance_switch(&mut self) {
+        if self.is_observing == self.will_observe || self.shaper.is_flushing() {
+            return;
+        }
+        // An upload that was flushed may since have come to wait as another subscriber's download.
+        match self.shaper.backlog() {
+            0 => self.is_observing = self.will_observe,
+            _ => self.shaper.flush(|_| true),
+        }
+    }
+
+    /// Whether any real packet waits here.
+    pub(crate) fn holds_packets(&self) -> bool {
+        !self.is_observing && self.shaper.backlog() > 0
     }
 
     /// Leaves in `burst` the packets that go on at once. A packet from one subscriber to another
@@ -138,16 +171,14 @@ impl CircuitStage {
         let mut arrivals = Arrivals::new(&finder.slots, chosen, direction, &link);
         (arrivals.port, arrivals.plan_link) = (side.roots[direction as usize], &plan_link);
         arrivals.onward = Onward { to: path.to, is_upload }.pack();
-        shaper.enqueue(
-            burst,
-            &arrivals,
-            onlookers.now,
-            |mbuf| has_hosts.then(|| finder.hosts_of(mbuf)),
-            |wire, dropped| match dropped {
-                Some((held, reason)) => trash.push(discard(held, reason, side, onlookers)),
-                None => side.held += aqm::Volume { packets: 1, bytes: wire.into() },
-            },
-        );
+        let host_of = |mbuf: &Mbuf| has_hosts.then(|| finder.hosts_of(mbuf));
+        if self.is_observing {
+            return shaper.observe(burst, &arrivals, onlookers.now, host_of);
+        }
+        shaper.enqueue(burst, &arrivals, onlookers.now, host_of, |wire, dropped| match dropped {
+            Some((held, reason)) => trash.push(discard(held, reason, side, onlookers)),
+            None => side.held += aqm::Volume { packets: 1, bytes: wire.into() },
+        });
         free_all(trash);
     }
 

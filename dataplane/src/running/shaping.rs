@@ -24,12 +24,24 @@ pub(super) struct Shaping {
     pub(super) config: EgressConfig,
     pub(super) speed: Rate,
     pub(super) is_behind_circuits: bool,
+    /// Whether the subscribers whose packets leave by it are only observed.
+    pub(super) is_observing: bool,
 }
 
 impl Shaping {
     /// What the port's own queue takes of `config`.
     fn queue(&self, config: &EgressConfig) -> EgressConfig {
-        if self.is_behind_circuits { config.behind_circuits() } else { config.clone() }
+        if self.is_observing {
+            // A FIFO that charges less than the wire does, so only the device can hold it up.
+            let mut plain = EgressConfig::default();
+            (plain.discipline, plain.overhead) = (Some(DisciplineName::DropTail), Some(0));
+            plain.rate = config.rate.max(Some(self.speed));
+            plain
+        } else if self.is_behind_circuits {
+            config.behind_circuits()
+        } else {
+            config.clone()
+        }
     }
 }
 
@@ -89,13 +101,26 @@ impl Dataplane {
         self.install(port, was_split, layout.stages(&queue, shaping.speed, Nanos::ZERO)?)
     }
 
+    /// Sets whether a port does without its rate and its discipline.
+    pub(super) fn set_port_observing(&self, port: PortId, is_observing: bool) -> Result<(), Error> {
+        let (layout, shaping) = (&self.layouts[port], &mut *self.shaping(port));
+        if shaping.is_observing == is_observing {
+            return Ok(());
+        }
+        let was_split = layout.needs_one_owner(&shaping.queue(&shaping.config)).is_none();
+        let new = Shaping { is_observing, ..shaping.clone() };
+        let stages = layout.stages(&new.queue(&new.config), new.speed, Nanos::ZERO)?;
+        *shaping = new;
+        self.install(port, was_split, stages)
+    }
+
     /// Notes a port's link speed. Returns whether that changed its rate.
     pub fn follow_speed(&self, port: usize, speed: Rate) -> Result<bool, Error> {
         let port = PortId::new(port);
         let shaping = &mut *self.shaping(port);
         let changes_rate = shaping.speed != speed && shaping.config.rate.is_none();
-        if changes_rate {
-            let queue = shaping.queue(&shaping.config);
+        if changes_rate || shaping.is_observing && shaping.speed != speed {
+            let queue = Shaping { speed, ..shaping.clone() }.queue(&shaping.config);
             let stages = self.layouts[port].stages(&queue, speed, Nanos::ZERO)?;
             self.finish_bursts()?;
             self.install(port, stages.len() > 1, stages)?;

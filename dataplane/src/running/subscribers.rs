@@ -54,6 +54,28 @@ impl Dataplane {
         Ok(())
     }
 
+    /// Sets whether the subscribers' packets are only counted. Their `ports` then do not shape either.
+    pub fn set_observing(&self, ports: &CircuitPorts, is_observing: bool) -> Result<(), Error> {
+        let set_ports = || {
+            let mut all = ports.down.iter().chain(&ports.up);
+            all.try_for_each(|&port| self.set_port_observing(port.into(), is_observing))
+        };
+        let set_circuits = || {
+            self.mailboxes.iter().try_for_each(|mailbox| {
+                let told = mailbox.insist(is_observing, |is_observing, worker| {
+                    let circuits = &mut worker.output().circuits;
+                    circuits.iter_mut().for_each(|it| it.set_observing(*is_observing));
+                });
+                told.map(drop)
+            })
+        };
+        // A port that shapes must never get what the circuits no longer hold back.
+        match is_observing {
+            true => set_ports().and_then(|()| set_circuits()),
+            false => set_circuits().and_then(|()| set_ports()),
+        }
+    }
+
     /// Holds the flows in all circuits to this `policy` from now on.
     pub fn set_flow_policy(&self, policy: FlowPolicy) -> Result<(), Error> {
         let told = self.visit_all(policy, |policy, worker| {

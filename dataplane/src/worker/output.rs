@@ -95,7 +95,10 @@ impl Output {
             Destination { stage: Some(stage), owner: None } => stage.egress.backlog().packets == 0,
             _ => false,
         };
-        self.circuits.is_some() || bridged.is_some_and(|to| count < SHORT_BURST || !is_free(to))
+        match &self.circuits {
+            Some(circuits) => !circuits.is_observing(),
+            None => bridged.is_some_and(|to| count < SHORT_BURST || !is_free(to)),
+        }
     }
 
     /// Whether a routing frame is within the rates at which such frames are exempt.
@@ -166,6 +169,7 @@ impl Output {
             *in_transit = in_transit.wrapping_add(burst.handles.len() as u64);
             self.enqueue(Path { from: Path::CIRCUITS, to }, burst, now);
         }
+        circuits.advance_switch();
         self.circuits = Some(circuits);
         moved
     }

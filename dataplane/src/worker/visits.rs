@@ -93,7 +93,7 @@ impl Worker {
     pub(crate) fn is_drained(&mut self) -> bool {
         self.own.spread.all_returned()
             && self.own.output.exchange.all_returned()
-            && self.own.output.circuits.as_ref().is_none_or(|it| it.shaper.backlog() == 0)
+            && self.own.output.circuits.as_ref().is_none_or(|it| !it.holds_packets())
             && self.own.output.stages().all(|stage| stage.next_departure().is_none())
     }
 

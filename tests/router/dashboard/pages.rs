@@ -91,6 +91,34 @@ fn every_page_is_live_and_outlasts_the_router() {
 }
 
 #[test]
+fn every_page_says_so_while_the_router_only_observes() {
+    let isp = Isp::new("home,Home,Mast,198.18.2.1,,0.5,5\n");
+    let config = isp.star_config(LISTEN, 1);
+    let observing = config.replace("buffers =", "observe = true, buffers =");
+    let star = Star::of(Path::new(FAIRWAY), &observing);
+    assert!(get(&star.middle, ADDRESS, "/").unwrap().contains(r#"<p id="observing">"#));
+    let stream = star.stream(WAN);
+    let visit = || {
+        let browser = Browser::start();
+        stream.during(4, || {
+            browser.open(&format!("http://{ADDRESS}/"));
+            browser.wait_for("main", "Over its plan");
+            browser.click("Home");
+            browser.wait_for("main", "Shaping would hold it to its plan's 0.5");
+            browser.wait_for(".verdict", "Nothing here holds it back");
+            browser.wait_for("#observing", "Observing only");
+        });
+        star.write(&config);
+        star.order("reload");
+        browser.click("Overview");
+        eventually("no banner", || browser.text("#observing").is_empty().then_some(()));
+        Ok(browser.complaints())
+    };
+    assert_eq!(star.middle.enter(visit).unwrap(), [""; 0]);
+    stop(star.router);
+}
+
+#[test]
 fn the_overview_needs_no_subscribers() {
     let star = Star::of(Path::new(FAIRWAY), &format!("{LISTEN}\n{}", config("rate = '1Mbit'")));
     let visit = || {

@@ -4,6 +4,7 @@ mod framing;
 mod listing;
 mod live;
 mod matching;
+mod observe;
 mod ports;
 mod routing;
 mod scale;

@@ -10,6 +10,8 @@ export interface Traffic {
   bps: number;
   delay_us: number;
   drop_rate: number;
+  excess_bytes: number;
+  excess_bps: number;
 }
 
 export interface Side {
@@ -27,6 +29,7 @@ export interface Entry {
   virtual?: boolean;
   tcp?: { line: Side; internet: Side };
   limit?: { cause: Cause; text: string };
+  if_shaped?: { cause: Cause; text: string };
 }
 
 export type Figure =
@@ -54,6 +57,8 @@ export interface Counts {
   nodes: number;
   skipped_rows: number;
   warnings: number;
+  observing: boolean;
+  source: "files" | "last_good" | "none";
 }
 
 export interface Overview {
@@ -69,6 +74,7 @@ export interface Overview {
     up: Traffic;
     busiest: Entry[];
     worst_off: Entry[];
+    most_excess: Entry[] | null;
   } | null;
 }
 
@@ -84,6 +90,7 @@ export interface Row {
 }
 
 export interface Site {
+  observing: boolean;
   site: Entry;
   path: Entry[];
   history: Series;
@@ -93,6 +100,7 @@ export interface Site {
 }
 
 export interface Circuit {
+  observing: boolean;
   circuit: Entry;
   path: Entry[];
   history: Series;
@@ -108,6 +116,7 @@ export interface Found {
 export interface Unknown {
   rule: "pass" | "drop" | "rate";
   rate_bps: number | null;
+  observing: boolean;
   down: Traffic;
   up: Traffic;
   addresses: { address: string; down_bps: number; up_bps: number; bytes: number }[];

@@ -10,6 +10,11 @@ const PERIOD_MS = 1000;
 const TIMEOUT_MS = 3000;
 /** The header is brought up to date this often, on the pages that do not have its figures. */
 const HEADER_PERIOD_MS = 10_000;
+const FALLBACKS = {
+  files: "",
+  last_good: "The subscribers' files cannot be used, so the last good ones are in effect. Warnings says why.",
+  none: "The subscribers' files cannot be used, so nobody is shaped. Warnings says why.",
+};
 
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
@@ -43,6 +48,10 @@ async function ask(api, query) {
 /** @param {Overview} overview */
 function drawHeader({ subscribers }) {
   root.classList.toggle("has-subscribers", subscribers !== null);
+  find("#observing").hidden = !subscribers?.counts.observing;
+  const fallback = find("#fallback");
+  fallback.textContent = FALLBACKS[subscribers?.counts.source ?? "files"];
+  fallback.hidden = fallback.textContent === "";
   find("#warning-count").textContent = subscribers?.is_refused ? "!" : String(subscribers?.counts.warnings || "");
   headerDue = Date.now() + HEADER_PERIOD_MS;
 }

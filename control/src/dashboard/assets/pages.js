@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { element } from "./dom.js";
-import { bar, card, circuitTable, figures, fill, heading, link, note, pill, rateTile, siteTable, table, tile, tree } from "./parts.js";
+import { bar, card, circuitTable, excessPill, excessTile, figures, fill, heading, link, note, pill, rateTile, siteTable, table, tile, tree } from "./parts.js";
 import { address, bytes, count, counted, delay, percent, rate, span } from "./units.js";
 
 /** @import { Circuit, Entry, Found, Overview, Port, Row, Series, Site, Unknown, Warnings } from "./api.d.ts" */
@@ -60,6 +60,7 @@ function overview({ version, uptime_us, workers, ports, histories, subscribers }
     ? [
         rateTile("Download", subscribers.down),
         rateTile("Upload", subscribers.up),
+        subscribers.counts.observing && excessTile(subscribers.down, subscribers.up),
         tile("Circuits", count(subscribers.counts.circuits), `under ${counted(subscribers.counts.nodes, "site")}`),
       ]
     : ports.slice(0, 4).map((port) => tile(`Out by ${port.name}`, rate(port.tx_bps), bar(port.tx_bps / port.rate_bps), `of ${rate(port.rate_bps)}`));
@@ -72,6 +73,7 @@ function overview({ version, uptime_us, workers, ports, histories, subscribers }
       {},
       card("Busiest circuits", circuitTable(subscribers.busiest, "No circuit has any traffic.", false)),
       card("Worst off", circuitTable(subscribers.worst_off, "No circuit is held back by a full site or a bad path.", false)),
+      subscribers.most_excess && card("Shaping would hold back", circuitTable(subscribers.most_excess, "Every circuit is within its plan and its share.", false)),
     ),
     ...ports.map((port, index) => portCard(port, histories[index], view)),
   ];
@@ -93,7 +95,7 @@ function site(answer, view) {
   const isCut = answer.circuits.length < answer.circuit_count;
   return [
     heading(answer.site.name, [`Site with ${counted(answer.circuit_count, "circuit")}`, ...trail(answer.path)], UP_TO_AN_HOUR, view),
-    ...figures(answer.site, answer.history, view),
+    ...figures(answer.site, answer.history, view, answer.observing),
     answer.tree.length > 0 && card("Sites below", tree(answer.tree)),
     card(isCut ? "Busiest circuits" : "Circuits", circuitTable(answer.circuits, "It has no circuits.", true)),
   ];
@@ -103,7 +105,7 @@ function site(answer, view) {
  * @param {Circuit} answer
  * @param {View} view
  */
-function circuit({ circuit: own, path, history, flows }, view) {
+function circuit({ circuit: own, path, history, flows, observing }, view) {
   const all = own.addresses ?? [];
   const more = all.length > ADDRESSES_SHOWN ? ` and ${count(all.length - ADDRESSES_SHOWN)} more` : "";
   const addresses = all.slice(0, ADDRESSES_SHOWN).map(address).join(", ") + more || "no address";
@@ -112,7 +114,8 @@ function circuit({ circuit: own, path, history, flows }, view) {
   return [
     heading(own.name || own.id, [`Circuit ${own.id} · ${addresses}`, ...trail(path)], UP_TO_MINUTES, view),
     own.limit && element(`section.card.verdict.tone-${own.limit.cause}`, { "aria-label": "What limits it now" }, pill(own.limit.cause), element("p", {}, own.limit.text)),
-    ...figures(own, history, view),
+    own.if_shaped && element("section.card.verdict.tone-amber", { "aria-label": "What would limit it" }, excessPill(own.if_shaped.cause), element("p", {}, own.if_shaped.text)),
+    ...figures(own, history, view, observing),
     element(
       "div.columns",
       {},
@@ -142,11 +145,13 @@ const search = (query) => ({ circuits, nodes, has_more }) => [
 ];
 
 /** @param {Unknown} answer */
-function unknown({ rule, rate_bps, down, up, addresses }) {
-  const fate = { pass: "They pass", drop: "They are dropped", rate: `Each gets ${rate(rate_bps)}` }[rule];
+function unknown({ rule, rate_bps, observing, down, up, addresses }) {
+  const fate = observing
+    ? { pass: "They pass", drop: "They pass, and shaping would drop them", rate: `They pass, and shaping would give each ${rate(rate_bps)}` }[rule]
+    : { pass: "They pass", drop: "They are dropped", rate: `Each gets ${rate(rate_bps)}` }[rule];
   return [
     heading("Unknown addresses", `No circuit has these. ${fate}.`),
-    element("div.tiles", {}, tile("Sent to them", rate(down.bps)), tile("Sent by them", rate(up.bps)), tile("Packets dropped", count(down.drops + up.drops))),
+    element("div.tiles", {}, tile("Sent to them", rate(down.bps)), tile("Sent by them", rate(up.bps)), observing ? excessTile(down, up) : tile("Packets dropped", count(down.drops + up.drops))),
     card("The busiest", table(addresses, [
       ["Address", "text", (own) => own.address],
       ["To it", "number", (own) => rate(own.down_bps)],

@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { element } from "./dom.js";
-import { address, count, delay, percent, rate, span } from "./units.js";
+import { address, bytes, count, delay, percent, rate, span } from "./units.js";
 
 /** @import { Cause, Entry, Row, Series, Traffic } from "./api.d.ts" */
 /** @import { Chart, View } from "./chart.js" */
@@ -31,6 +31,14 @@ export const note = (text) => element("p.faint", {}, text);
 
 /** @param {Cause} cause */
 export const pill = (cause) => element(`span.pill.tone-${cause}`, {}, CAUSES[cause]);
+
+/** @param {Cause} cause what would hold an observed circuit back */
+export const excessPill = (cause) => element("span.pill.tone-amber", {}, cause === "plan" ? "Over its plan" : "Over its share");
+
+/** @param {Entry} circuit */
+function limitPill({ limit, if_shaped }) {
+  return if_shaped && limit?.cause === "none" ? excessPill(if_shaped.cause) : limit && pill(limit.cause);
+}
 
 /** @param {{ id: string, name: string, addresses?: string[] }} member */
 export function link({ id, name, addresses }) {
@@ -88,6 +96,15 @@ export function rateTile(label, { bps, max_bps }) {
 }
 
 /**
+ * What shaping would hold back, while the router only observes.
+ * @param {Traffic} down
+ * @param {Traffic} up
+ */
+export function excessTile(down, up) {
+  return tile("Excess", rate(down.excess_bps + up.excess_bps), `${bytes(down.excess_bytes + up.excess_bytes)} so far, both ways`);
+}
+
+/**
  * @template T
  * @param {T[]} items
  * @param {[string, string, (item: T) => Child | Child[]][]} columns each a title, its classes and its cell
@@ -117,7 +134,7 @@ export function circuitTable(circuits, whenEmpty, isWide) {
     ["Circuit", "text", link],
     ["Download", "", (own) => fill(own.down)],
     ...(isWide ? more : []),
-    ["Limit", "number", (own) => own.limit && pill(own.limit.cause)],
+    ["Limit", "number", limitPill],
   ], whenEmpty);
 }
 
@@ -154,8 +171,9 @@ export function tree(rows) {
  * @param {Entry} member
  * @param {Series} history
  * @param {View} view
+ * @param {boolean} isObserving
  */
-export function figures({ down, up, tcp }, history, view) {
+export function figures({ down, up, tcp }, history, view, isObserving) {
   /** @type {Chart[]} */
   const charts = [
     { title: "Throughput", unit: rate, least: 1e5, limit: down.max_bps, lines: [["Download", "down_bps"], ["Upload", "up_bps"]] },
@@ -169,7 +187,7 @@ export function figures({ down, up, tcp }, history, view) {
       {},
       rateTile("Download", down),
       rateTile("Upload", up),
-      tile("Wait in the shaper", delay(Math.max(down.delay_us, up.delay_us)), `${percent(Math.max(down.drop_rate, up.drop_rate))} dropped`),
+      isObserving ? excessTile(down, up) : tile("Wait in the shaper", delay(Math.max(down.delay_us, up.delay_us)), `${percent(Math.max(down.drop_rate, up.drop_rate))} dropped`),
       tile("Round trip, line", delay(tcp?.line.rtt_us), `${percent(tcp?.line.loss)} lost`),
       tile("Round trip, Internet", delay(tcp?.internet.rtt_us), `${percent(tcp?.internet.loss)} lost`),
     ),
