@@ -1,8 +1,8 @@
 //! Tells the frames by which routers and switches find each other and keep their sessions.
 
 use super::control::is_neighbor_discovery;
-use super::ethernet;
 use super::ip::{ESP, Ip, TCP, UDP};
+use super::{be16_at, ethernet};
 
 /// RSVP, EIGRP, OSPF, PIM and VRRP.
 const PROTOCOLS: [u8; 5] = [46, 88, 89, 103, 112];
@@ -14,8 +14,10 @@ const MULTIHOP_BFD_PORT: u16 = 4784;
 /// RIPng, HSRP for each version, BFD and its echo, Babel, and micro-BFD. None crosses a router.
 const ONE_HOP_PORTS: [u16; 7] = [521, 1985, 2029, 3784, 3785, 6696, 6784];
 
-/// Below this, the type field is the length of an 802.2 frame, such as IS-IS and STP send.
+/// Below this, the type field is the length of an 802.2 frame.
 const MIN_ETHERTYPE: u16 = 0x0600;
+/// How such a frame starts for STP, for SNAP, which Cisco's own STP uses, and for IS-IS.
+const LINK_SAPS: [u16; 3] = [0x4242, 0xaaaa, 0xfefe];
 /// LACP, jumbo 802.2, LLDP and 802.1ag.
 const LINK_ETHERTYPES: [u16; 4] = [0x8809, 0x8870, 0x88cc, 0x8902];
 
@@ -35,9 +37,12 @@ impl Kind {
 
     /// `None` for any other frame.
     pub(crate) fn of(frame: &[u8]) -> Option<Self> {
-        match ethernet::skip_tags(frame)?.0 {
-            ethernet::ARP => Some(Self::Neighbor),
-            kind if kind < MIN_ETHERTYPE || LINK_ETHERTYPES.contains(&kind) => Some(Self::OnLink),
+        match ethernet::skip_tags(frame)? {
+            (ethernet::ARP, _) => Some(Self::Neighbor),
+            (..MIN_ETHERTYPE, start) => {
+                LINK_SAPS.contains(&be16_at(frame, start)?).then_some(Self::OnLink)
+            }
+            (kind, _) if LINK_ETHERTYPES.contains(&kind) => Some(Self::OnLink),
             _ => Self::of_packet(Ip::of_frame(frame)?),
         }
     }
@@ -138,7 +143,9 @@ mod tests {
 
     #[test]
     fn link_layer_protocols_and_neighbor_discovery_are_told() {
-        let of_type = |kind: u16| Kind::of(&[&[2; 12][..], &kind.to_be_bytes(), &[0; 46]].concat());
+        let of_type =
+            |kind: u16| Kind::of(&[&[2; 12][..], &kind.to_be_bytes(), &[0xfe; 46]].concat());
+        assert_eq!(Kind::of(&[0; 60]), None);
         let expected = [Some(Kind::OnLink), Some(Kind::OnLink), Some(Kind::Neighbor), None];
         assert_eq!([1497, 0x8809, ethernet::ARP, 0x8863].map(of_type), expected);
         let icmp =

@@ -52,7 +52,7 @@ pub(crate) struct TxStage {
     /// Totals of all that has left the queue, as captured.
     dequeued_packets: u64,
     dequeued_bytes: u64,
-    /// Those that found the link free, and are not in `delay_us`.
+    /// Those that found the link free or went ahead, and are not in `delay_us`.
     bypassed_packets: u64,
     /// Those that were dropped after they had left the queue, since the link had stalled.
     stalled_packets: u64,
@@ -140,6 +140,7 @@ impl TxStage {
         }
         let bytes = mbuf.len() as u64;
         self.due.push(mbuf);
+        self.bypassed_packets += 1;
         self.note_due(self.due.len() - 1, bytes, now);
         None
     }
