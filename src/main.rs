@@ -7,6 +7,7 @@ mod check;
 mod contests;
 mod devices;
 mod doctor;
+mod fail_open;
 mod lab;
 mod logs;
 mod ns2;
@@ -67,6 +68,9 @@ enum Command {
         /// The router file
         file: PathBuf,
     },
+    /// Set up, show or remove the kernel's path, which forwards while no router does
+    #[command(subcommand)]
+    FailOpen(fail_open::Command),
     /// Show a running router's counters and queues
     Stats(stats::Args),
     /// Show a running router's circuits and sites
@@ -121,6 +125,7 @@ fn execute(command: Command) -> Result<ExitCode> {
         Command::Check { file, json } => check::check(&file, json)?,
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor { file } => return doctor::run(&file),
+        Command::FailOpen(command) => fail_open::run(&command)?,
         Command::Stats(args) => stats::run(&args)?,
         Command::Subscribers(args) => subscribers::run(&args)?,
         Command::Reload(socket) => change::reload(&socket)?,

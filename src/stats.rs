@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use aqm::Rate;
-use control::stats::{PortStats, Source, WorkerStats};
+use control::stats::{FailedOpen, PortStats, Source, WorkerStats};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -96,6 +96,7 @@ fn describe(port: &PortStats) -> String {
         .chain(queues(port))
         .chain(driver_losses(port))
         .chain(members(port))
+        .chain(port.failed_open.as_ref().map(failed_open))
         .collect::<Vec<_>>()
         .join("\n  ")
 }
@@ -107,6 +108,10 @@ fn tcp(port: &PortStats) -> Option<String> {
         "tcp beyond  round trip {round_trip}, {} of {} segments sent again",
         side.retransmits, side.segments
     ))
+}
+
+pub fn failed_open(FailedOpen { spells, time_us, packets, .. }: &FailedOpen) -> String {
+    format!("failed open {spells} times, for {:.3} s and {packets} packets", *time_us as f64 / 1e6)
 }
 
 fn queues(port: &PortStats) -> Option<String> {

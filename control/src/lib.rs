@@ -4,6 +4,7 @@ mod adaptation;
 mod change;
 pub mod config;
 mod dashboard;
+pub mod fail_open;
 pub mod host;
 mod http;
 mod last_good;

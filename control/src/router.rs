@@ -21,7 +21,7 @@ use crate::socket::{Answer, Claim, Request, Server};
 use crate::stats::{PortStats, Stats};
 use crate::supervisor::Supervisor;
 use crate::watch::{Flows, Observer};
-use crate::{dashboard, http, last_good, metrics};
+use crate::{dashboard, fail_open, http, last_good, metrics};
 
 const DRAIN: Duration = Duration::from_secs(1);
 /// How long the start and the stop wait for the store. Packets are forwarded meanwhile.
@@ -52,6 +52,7 @@ impl Router {
         let plan = config.plan();
         let _devices = host::admit(&plan, config.held_buffers())?;
         let claim = Claim::take(&config.socket)?;
+        fail_open::set_up(config)?;
         let metrics = config.metrics.map(|address| http::bind("metrics", address)).transpose()?;
         let dashboard = config.dashboard.as_ref().map(dashboard::bind).transpose()?;
         let twins = || Twins::create(&config.linux.namespace, Interface::all(&plan.ports));
@@ -75,6 +76,7 @@ impl Router {
         if let Some((store, roster)) = store.as_ref().zip(config.roster.clone()) {
             last_good::save(store, roster);
         }
+        store.iter().for_each(|store| fail_open::remember(store, config));
         let pulse = Arc::<Pulse>::default();
         let adaptation = Adaptation::start(dataplane.clone(), pulse.clone());
         let supervisor = Supervisor::start(config, dataplane.clone());

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-pub use dataplane::MemberStatus;
+pub use dataplane::{FailedOpen, MemberStatus};
 use dataplane::{PortStatus, Status};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -167,6 +167,9 @@ pub struct PortStats {
     /// A bond's members.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub members: Vec<MemberStatus>,
+    /// Set if it fails open.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_open: Option<FailedOpen>,
     /// The egress queue.
     pub queue: QueueStats,
     /// Its discipline.
@@ -287,6 +290,7 @@ impl PortStats {
             rx_queues: port.rx_queues.clone(),
             tx_queues: port.tx_queues.clone(),
             members: port.members.clone(),
+            failed_open: port.failed_open,
             queue: QueueStats {
                 packets: port.queued_packets,
                 bytes: port.queued_bytes,

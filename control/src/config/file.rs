@@ -48,6 +48,7 @@ pub(super) struct Port {
     pub(super) addresses: Option<Addresses>,
     pub(super) bridge: Option<String>,
     pub(super) propagate_link: Option<bool>,
+    pub(super) fail_open: Option<bool>,
     pub(super) mac: Option<String>,
     pub(super) mtu: Option<i64>,
     #[serde(default)]

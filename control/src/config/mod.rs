@@ -2,6 +2,7 @@
 
 mod dashboard;
 mod device;
+mod fail_open;
 mod file;
 mod listen;
 mod origin;
@@ -54,6 +55,8 @@ pub struct RouterConfig {
     pub(crate) ports: Vec<Port>,
     /// The two ends of each bridge that passes a lost link on.
     pub(crate) propagating: Vec<[usize; 2]>,
+    /// The two ends of each bridge that the kernel forwards for while the router does not.
+    pub(crate) failing_open: Vec<[usize; 2]>,
     /// The ports whose flows are dealt to the workers in software.
     pub(crate) spread: Vec<usize>,
     pub(crate) statics: Statics,
@@ -160,6 +163,7 @@ impl RouterConfig {
                 neighbors: subnets.neighbors(&file.neighbor)?,
             },
             propagating: ports::propagating(&file.port, &ports)?,
+            failing_open: fail_open::resolve(&file.port, &ports)?,
             origin: origin::Origin::default(),
             socket,
             state: system::state(file.state, folder)?,
@@ -188,6 +192,11 @@ impl RouterConfig {
     /// Whether `port` is an end of a bridge that passes a lost link on.
     fn propagates_link(&self, port: usize) -> bool {
         self.propagating.as_flattened().contains(&port)
+    }
+
+    /// Whether `port` is an end of a bridge that fails open.
+    pub(crate) fn fails_open(&self, port: usize) -> bool {
+        self.failing_open.as_flattened().contains(&port)
     }
 
     /// Whether any port is routed.

@@ -83,6 +83,9 @@ impl RouterConfig {
         }
         for index in 0..self.ports.len() {
             unchanged("propagate_link", new.propagates_link(index) == self.propagates_link(index))
+                .and_then(|()| {
+                    unchanged("fail_open", new.fails_open(index) == self.fails_open(index))
+                })
                 .map_err(|fault| fault.below(format!("port[{index}]")))?;
         }
         (rest.workers, rest.idle) = (self.workers.clone(), self.idle);

@@ -60,6 +60,9 @@ impl Display for RouterConfig {
         }
         for (index, port) in self.ports.iter().enumerate() {
             self.write_port(f, port)?;
+            if self.fails_open(index) {
+                writeln!(f, "  fails open: the kernel forwards while the router does not")?;
+            }
             if self.spread.contains(&index) {
                 writeln!(f, "  flows spread over the workers in software")?;
             }

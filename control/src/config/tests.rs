@@ -160,6 +160,36 @@ fn a_bridge_of_two_ports_may_pass_a_lost_link_on() {
 }
 
 #[test]
+fn only_a_bridge_of_two_af_xdp_ports_fails_open() {
+    let bridge = |left: &str, right: &str| {
+        parse(&format!(
+            "[[port]]\nname = 'a'\ndevice = 'net_af_xdp0,iface=a0'\nbridge = 'b'\n{left}\n\
+             [[port]]\nname = 'b'\n{right}"
+        ))
+    };
+    let (on, xdp) = ("fail_open = true", "device = 'net_af_xdp1,iface=b0,force_copy=1'\n");
+    for (left, right) in [(on, ""), ("", on), (on, on)] {
+        assert_eq!(bridge(left, &format!("{xdp}{right}")).unwrap().failing_open, [[0, 1]]);
+    }
+    let refusal = bridge("", xdp).unwrap().can_become(&bridge(on, xdp).unwrap()).unwrap_err();
+    assert!(refusal.to_string().contains("`fail_open` needs a restart"));
+    for (right, cure) in [
+        (&*format!("{xdp}fail_open = false"), "set it at one end only"),
+        ("device = 'net_af_packet1,iface=b0'", "device = \"net_af_xdp0,iface=b0\""),
+        ("device = '01:00.0'", "second path by OSPF and BFD"),
+        ("members = ['net_af_xdp1,iface=b0']", "bridge each member by itself"),
+        ("device = 'net_af_xdp1,iface=b0,xdp_prog=own.o'", "with `xdp_prog=own.o`"),
+    ] {
+        let refusal = bridge(on, right).unwrap_err();
+        assert!(refusal.starts_with("f:5: ") && refusal.contains(cure), "{refusal}");
+    }
+    for role in ["bridge = 'a'", "addresses = []"] {
+        let file = format!("[[port]]\nname = 'a'\n{xdp}{role}\n{on}");
+        assert!(parse(&file).unwrap_err().contains("is not bridged to another"));
+    }
+}
+
+#[test]
 fn linux_may_give_a_port_its_subnet_later() {
     let dhcp = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\naddresses = []
         [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.1.1'\nport = 'wan'";

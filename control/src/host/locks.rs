@@ -38,6 +38,12 @@ impl DeviceLocks {
         }
         Ok(Self { _held: held })
     }
+
+    /// Keeps routers off these kernel interfaces. Fails if one has any of them.
+    pub(crate) fn of_interfaces(names: &[String]) -> Result<Self, Error> {
+        let keys = names.iter().filter_map(|name| interface_key(name));
+        Ok(Self { _held: lock_keys(keys)? })
+    }
 }
 
 /// Locks the NIC's own directory, which routers share whatever their `/run`.
@@ -59,17 +65,24 @@ fn lock_nic(machine: &Machine, address: &str) -> Result<Option<OwnedFd>, Error> 
     Ok(Some(directory.into()))
 }
 
-/// An abstract socket's name belongs to a network namespace, just as an interface does.
+fn interface_key(name: &str) -> Option<(String, &str)> {
+    Some((format!("fairway/interface/{}", if_nametoindex(name).ok()?), name))
+}
+
 fn lock_interfaces(device: &Device) -> Result<Vec<OwnedFd>, Error> {
-    let attached = device.interfaces().filter_map(|name| {
-        Some((format!("fairway/interface/{}", if_nametoindex(name).ok()?), name))
-    });
+    let attached = device.interfaces().filter_map(interface_key);
     // A second net_tap of one name would join the first as more queues, and take half its flows.
     let made = device.arguments("iface").filter(|_| device.is_virtual("tap"));
     let made =
         made.filter(|name| !name.contains('%')).map(|name| (format!("fairway/tap/{name}"), name));
+    lock_keys(attached.chain(made))
+}
+
+/// Takes each key, which comes with its interface's name. It is the name of an abstract socket, and
+/// so belongs to a network namespace, just as an interface does.
+fn lock_keys<'a>(keys: impl Iterator<Item = (String, &'a str)>) -> Result<Vec<OwnedFd>, Error> {
     let mut held = Vec::new();
-    for (key, name) in attached.chain(made).collect::<BTreeMap<_, _>>() {
+    for (key, name) in keys.collect::<BTreeMap<_, _>>() {
         match SocketAddr::from_abstract_name(&key).and_then(|key| UnixDatagram::bind_addr(&key)) {
             Ok(socket) => held.push(socket.into()),
             Err(error) if error.kind() == ErrorKind::AddrInUse => {

@@ -2,6 +2,7 @@
 //!
 //! `fairway doctor` prints every finding. `fairway run` refuses on a fault and logs the warnings.
 
+mod af_xdp;
 mod cores;
 mod iommu;
 mod locks;
@@ -75,7 +76,15 @@ pub fn examine(config: &RouterConfig) -> Vec<Finding> {
     let (machine, plan) = (Machine::this(), config.plan());
     let taken = DeviceLocks::take(&machine, &plan).err().map(Finding::from);
     let faults = rehearsal::faults(&machine, config, &plan);
-    taken.into_iter().chain(machine.examine(&plan, config.held_buffers())).chain(faults).collect()
+    let mut all = Vec::from_iter(taken);
+    all.extend(machine.examine(&plan, config.held_buffers()));
+    // An interface that is missing has been named already.
+    let is_clear = all.iter().all(|finding| finding.severity < Severity::Fault);
+    all.extend(
+        crate::fail_open::faults(config).into_iter().filter(|_| is_clear).map(Finding::from),
+    );
+    all.extend(faults);
+    all
 }
 
 /// Has DPDK start, open each device and take its memory, and then let go of them. No port is started.
@@ -119,6 +128,7 @@ impl Machine {
                 Device::Pci { address, .. } => self.check_nic(address),
                 device => vec![self.check_virtual(device)],
             });
+            let found = found.chain(self.check_af_xdp(port, plan.workers.len()));
             findings.extend(found.map(|finding| Finding {
                 text: format!("port {:?}: {}", port.name, finding.text),
                 ..finding

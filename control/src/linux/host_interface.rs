@@ -24,6 +24,8 @@ pub(crate) struct HostInterface {
     pub(crate) master: Option<String>,
     /// The VLANs and macvlans on top of it.
     pub(crate) uppers: Vec<String>,
+    /// The index of its other end, if it is a veth and that is in this namespace too.
+    pub(crate) veth_peer: Option<u32>,
 }
 
 /// An interface, with the indexes of those that it is tied to.
@@ -85,6 +87,10 @@ impl HostInterface {
                 addresses: own.filter(|own| !own.is_link_local()).map(|own| own.address).collect(),
                 master: master.map(|master| master.interface.name.clone()),
                 uppers: uppers.map(|upper| upper.interface.name.clone()).collect(),
+                veth_peer: link.lower.filter(|&index| {
+                    let mut others = links.iter().filter(|other| other.interface.index == index);
+                    others.any(|other| other.lower == Some(link.interface.index))
+                }),
                 ..link.interface.clone()
             }
         };

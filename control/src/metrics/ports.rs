@@ -7,7 +7,7 @@ use prometheus_client::metrics::MetricType;
 
 use super::page::{Metric, Page, seconds};
 use super::subscribers::OF_SIDE;
-use crate::stats::{PortStats, Stats};
+use crate::stats::{FailedOpen, PortStats, Stats};
 use crate::watch::Snapshot;
 
 /// The histogram's upper bounds, in microseconds.
@@ -31,6 +31,13 @@ const OF_PORT: &[Metric<PortStats>] = &[
     ("waited_packets_total", "Packets that waited in a circuit.", |port| port.waited_packets as f64),
     ("queue_packets", "Packets that wait.", |port| port.queue.packets as f64),
     ("queue_bytes", "Bytes that wait, as the shaper charges them.", |port| port.queue.bytes as f64),
+];
+
+#[rustfmt::skip]
+const OF_KERNEL_PATH: &[Metric<FailedOpen>] = &[
+    ("port_failed_open_seconds_total", "Time for which the kernel forwarded, unshaped.", |all| seconds(all.time_us)),
+    ("port_failed_open_spells_total", "Times that the kernel began to forward.", |all| all.spells as f64),
+    ("port_failed_open_packets_total", "Received frames that the kernel forwarded.", |all| all.packets as f64),
 ];
 
 #[rustfmt::skip]
@@ -161,6 +168,12 @@ pub(super) fn write(page: &mut Page<'_>, snapshot: &Snapshot) -> fmt::Result {
             .iter()
             .filter_map(|port| Some(([("port", &*port.name)], read(port.tcp.as_ref()?))));
         page.family(name, help, samples.filter(|(_, value)| !value.is_nan()))?;
+    }
+    for (name, help, read) in OF_KERNEL_PATH {
+        let samples = ports
+            .iter()
+            .filter_map(|port| Some(([("port", &*port.name)], read(port.failed_open.as_ref()?))));
+        page.family(name, help, samples)?;
     }
     losses(page, ports)?;
     devices(page, ports)?;

@@ -78,8 +78,8 @@ impl Links {
                 && borrowed.is_none_or(|(name, host)| host.is_running(name));
             // These keep what they cannot send, and send it all at once when the link returns.
             let device = &link.port.device;
-            let is_held =
-                !up && (device.has_nic() || device.is_bond() || device.is_virtual("af_packet"));
+            let is_kernels = ["af_packet", "af_xdp"].iter().any(|driver| device.is_virtual(driver));
+            let is_held = !up && (device.has_nic() || device.is_bond() || is_kernels);
             if is_held != link.is_held {
                 dataplane.hold(index, is_held)?;
                 link.is_held = is_held;
