@@ -5,6 +5,7 @@ mod bridge;
 mod dashboard;
 mod devices;
 mod disciplines;
+mod fail_open;
 mod generators;
 mod harness;
 mod hosts;

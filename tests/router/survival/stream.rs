@@ -31,6 +31,18 @@ pub struct Arrival {
     pub at: Duration,
 }
 
+/// The number that the next packet starts with, and when the kernel got it.
+pub fn stamped_number(receiver: &UdpSocket, flags: MsgFlags) -> Option<(u32, Duration)> {
+    let (mut number, mut control) = ([0; 4], nix::cmsg_space!(TimeSpec));
+    let parts = &mut [IoSliceMut::new(&mut number)];
+    let message = recvmsg::<()>(receiver.as_raw_fd(), parts, Some(&mut control), flags);
+    let Some(ControlMessageOwned::ScmTimestampns(at)) = message.ok()?.cmsgs().unwrap().next()
+    else {
+        panic!("a packet has no timestamp");
+    };
+    Some((u32::from_be_bytes(number), at.into()))
+}
+
 impl Stream {
     pub fn new(from: &Namespace, at: &Namespace, to: &str) -> Self {
         let receiver = at.enter(|| Ok(UdpSocket::bind((to, 0))?)).unwrap();
@@ -66,14 +78,7 @@ impl Stream {
     }
 
     fn receive(&self, flags: MsgFlags) -> Option<Arrival> {
-        let (mut number, mut control) = ([0; 4], nix::cmsg_space!(TimeSpec));
-        let parts = &mut [IoSliceMut::new(&mut number)];
-        let message = recvmsg::<()>(self.receiver.as_raw_fd(), parts, Some(&mut control), flags);
-        let Some(ControlMessageOwned::ScmTimestampns(at)) = message.ok()?.cmsgs().unwrap().next()
-        else {
-            panic!("a packet has no timestamp");
-        };
-        Some(Arrival { number: u32::from_be_bytes(number), at: at.into() })
+        stamped_number(&self.receiver, flags).map(|(number, at)| Arrival { number, at })
     }
 
     /// What has come since the last call.
