@@ -39,3 +39,14 @@ fn a_case_with_subscribers_is_measured_beside_none_and_its_files_can_be_kept() {
     let check = check.current_dir(&directory).args(["check", "fair-flood.toml"]).output().unwrap();
     assert!(check.status.success(), "{check:?}");
 }
+
+#[test]
+fn af_xdp_is_measured_beside_htb_on_veths() {
+    let arguments = "bench --rounds 1 --duration 500ms --only fair-af-xdp --json";
+    let output = Command::new(FAIRWAY).args(arguments.split(' ')).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let results: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let [htb, fairway] = [0, 1].map(|row| &results["veths"][row]);
+    assert_eq!((&htb["name"], &htb["over_htb"]), (&"linux-htb".into(), &1.0.into()));
+    assert!(fairway["name"] == "fair-af-xdp" && fairway["over_htb"].as_f64() > Some(0.0));
+}

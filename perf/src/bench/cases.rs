@@ -6,6 +6,7 @@ use aqm::Rate;
 
 use super::evening;
 use super::traffic::{Pattern, Traffic};
+use super::veths::Contender;
 
 const MILLION: u32 = 1_000_000;
 const SMALLEST: Traffic = Traffic {
@@ -23,6 +24,7 @@ const SMALLEST: Traffic = Traffic {
 const IPV6: Traffic = Traffic { ipv6: true, frame_len: 66, ..SMALLEST };
 const TWO_QUEUES: Traffic = Traffic { queues: 2, ..SMALLEST };
 const ISP: Traffic = Traffic { hosts: 100_000, flows: 100_000, frames: 100_000, ..SMALLEST };
+pub(super) const SMALL_ISP: Traffic = Traffic { hosts: 10_000, ..SMALLEST };
 const FIVE_FLOWS_EACH: Traffic = Traffic { hosts: 2000, pattern: Pattern::Dealt, ..SMALLEST };
 const FLOOD: Traffic = Traffic { hosts: 1, pattern: Pattern::Dealt, ..SMALLEST };
 pub(super) const EVENING: Traffic = Traffic {
@@ -304,8 +306,9 @@ pub(super) fn position(cases: &[Case], name: &str) -> Option<usize> {
 /// The cases called `names`, or all if there are none, with those that they are compared with.
 pub(super) fn select(names: &[String]) -> Result<Vec<Case>> {
     let all = all();
-    if let Some(unknown) = names.iter().find(|name| position(&all, name).is_none()) {
-        let known: Vec<_> = all.iter().map(|case| case.name.as_str()).collect();
+    let known = all.iter().map(|case| case.name.as_str());
+    let known: Vec<_> = known.chain(Contender::ALL.map(Contender::name)).collect();
+    if let Some(unknown) = names.iter().find(|name| !known.contains(&name.as_str())) {
         bail!("there is no case \"{unknown}\"\ncure: {}", settings::suggest(unknown, &known));
     }
     let named = |case: &Case| names.is_empty() || names.contains(&case.name);

@@ -20,8 +20,8 @@ const NIC_LIMIT: &str = "limit = '125MB'";
 const AMPLE_BITS_PER_SEC: f64 = 400e9;
 
 pub(super) struct Rig {
-    fairway: PathBuf,
-    directory: PathBuf,
+    pub(super) fairway: PathBuf,
+    pub(super) directory: PathBuf,
     core: usize,
     second_core: Option<usize>,
     /// A port of loopback that was free.
@@ -41,7 +41,7 @@ impl Rig {
         })
     }
 
-    fn file(&self, name: &str, text: &str) -> Result<PathBuf> {
+    pub(super) fn file(&self, name: &str, text: &str) -> Result<PathBuf> {
         let path = self.directory.join(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
         Ok(path)
@@ -71,9 +71,12 @@ impl Rig {
         }
     }
 
+    pub(super) fn two_cores(&self) -> Result<[usize; 2]> {
+        Ok([self.core, self.second_core.context("this case needs two cores")?])
+    }
+
     fn cores(&self, needs_two: bool) -> Result<Vec<usize>> {
-        let second = needs_two.then(|| self.second_core.context("this case needs two cores"));
-        Ok([self.core].into_iter().chain(second.transpose()?).collect())
+        Ok(if needs_two { self.two_cores()?.into() } else { vec![self.core] })
     }
 
     fn peer(

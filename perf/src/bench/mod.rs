@@ -13,6 +13,7 @@ mod subscribers;
 mod telemetry;
 mod traffic;
 mod turn;
+mod veths;
 
 use std::fs;
 use std::path::Path;
@@ -27,6 +28,7 @@ use self::cases::Shaping;
 use self::command::Rig;
 pub use self::results::Results;
 use self::turn::Turn;
+use self::veths::Contender;
 use crate::lab::Interrupted;
 
 /// What a core takes in is what it is offered. A quarter of its unshaped rate leaves it offered
@@ -60,15 +62,18 @@ pub fn run_in(
     fs::create_dir_all(directory)
         .with_context(|| format!("cannot make the directory {}", directory.display()))?;
     let rig = Rig::new(fairway, directory)?;
-    let progress = ProgressBar::new((options.rounds * cases.len()) as u64)
+    let mut on_veths: Vec<_> =
+        Contender::select(&options.only).into_iter().map(|own| (own, Vec::new())).collect();
+    let progress = ProgressBar::new((options.rounds * (cases.len() + on_veths.len())) as u64)
         .with_style(ProgressStyle::with_template("{bar:40} {pos}/{len} {msg}")?);
     let mut turns = vec![Vec::<Turn>::new(); cases.len()];
+    let begin = |name: &str| {
+        progress.set_message(name.to_owned());
+        if stop.load(Ordering::Relaxed) { Err(Interrupted) } else { Ok(()) }
+    };
     for round in 0..options.rounds {
         for (index, case) in cases.iter().enumerate() {
-            if stop.load(Ordering::Relaxed) {
-                return Err(Interrupted.into());
-            }
-            progress.set_message(case.name.clone());
+            begin(&case.name)?;
             // A peer that had a full port itself is a better guess at the peak.
             let overloaded = || {
                 let peer = turns[cases::position(&cases, &case.against[0])?][round];
@@ -87,7 +92,13 @@ pub fn run_in(
             turns[index].push(turn.with_context(|| format!("case {}", case.name))?);
             progress.inc(1);
         }
+        for (contender, turns) in &mut on_veths {
+            begin(contender.name())?;
+            let turn = veths::measure(&rig, *contender, options.duration);
+            turns.push(turn.with_context(|| format!("case {}", contender.name()))?);
+            progress.inc(1);
+        }
     }
     progress.finish_and_clear();
-    Ok(Results::new(&cases, &turns))
+    Ok(Results::new(&cases, &turns).with_veths(&on_veths))
 }

@@ -7,6 +7,7 @@ use serde::{Serialize, Serializer};
 use super::cases::{self, Case, LIKE_FOR_LIKE};
 use super::control::Shares;
 use super::turn::Turn;
+use super::veths::{Contender, VethTurn};
 use crate::report::{Plot, Table};
 
 /// 10 GbE at the smallest frame.
@@ -22,6 +23,24 @@ pub struct Results {
     cpu: String,
     cpu_mhz: Option<f64>,
     cases: Vec<Row>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    veths: Vec<VethRow>,
+}
+
+/// A contender on kernel interfaces. Each figure is the median of the rounds.
+#[derive(Debug, Serialize)]
+struct VethRow {
+    name: &'static str,
+    offered_mpps: f64,
+    sent_mpps: f64,
+    /// The cores that it kept busy.
+    cores: f64,
+    /// Millions of packets sent for each second of CPU.
+    mpps_per_core: f64,
+    /// The same over HTB's in the same round, with the extremes.
+    over_htb: f64,
+    over_htb_min: f64,
+    over_htb_max: f64,
 }
 
 #[derive(Debug, Serialize)]
@@ -127,7 +146,41 @@ impl Results {
             }
         };
         let cpu = cpu_info("model name").unwrap_or_default();
-        Self { cpu, cpu_mhz, cases: cases.iter().zip(turns).map(row).collect() }
+        Self { cpu, cpu_mhz, cases: cases.iter().zip(turns).map(row).collect(), veths: Vec::new() }
+    }
+
+    /// HTB is among `contenders`, if any is.
+    pub(super) fn with_veths(self, contenders: &[(Contender, Vec<VethTurn>)]) -> Self {
+        let per_core = |turn: &VethTurn| turn.delivered / turn.cores / 1e6;
+        let row = |(contender, turns): &(Contender, Vec<VethTurn>)| {
+            let (_, of_htb) = contenders.iter().find(|(own, _)| *own == Contender::Htb)?;
+            let ratios =
+                || turns.iter().zip(of_htb).map(|(own, htb)| per_core(own) / per_core(htb));
+            Some(VethRow {
+                name: contender.name(),
+                offered_mpps: median(turns.iter().map(|turn| turn.offered / 1e6))?,
+                sent_mpps: median(turns.iter().map(|turn| turn.delivered / 1e6))?,
+                cores: median(turns.iter().map(|turn| turn.cores))?,
+                mpps_per_core: median(turns.iter().map(per_core))?,
+                over_htb: median(ratios())?,
+                over_htb_min: ratios().reduce(f64::min)?,
+                over_htb_max: ratios().reduce(f64::max)?,
+            })
+        };
+        Self { veths: contenders.iter().filter_map(row).collect(), ..self }
+    }
+
+    fn veth_table(&self) -> Table {
+        let mut table =
+            Table::new(["On veths", "Mpps in", "Mpps out", "Cores", "Mpps a core", "Over HTB"]);
+        for row in &self.veths {
+            let figures = [row.offered_mpps, row.sent_mpps, row.cores, row.mpps_per_core];
+            let ratio =
+                format!("{:.2} ({:.2}-{:.2})", row.over_htb, row.over_htb_min, row.over_htb_max);
+            let figures = figures.map(|figure| format!("{figure:.2}"));
+            table.row([row.name.to_owned()].into_iter().chain(figures).chain([ratio]));
+        }
+        table
     }
 
     /// The main cases as bars, beside the line rate of 10 GbE.
@@ -177,7 +230,10 @@ impl fmt::Display for Results {
             ]);
         }
         let clock = self.cpu_mhz.map(|mhz| format!(" at {:.1} GHz", mhz / 1e3)).unwrap_or_default();
-        write!(f, "{}{clock}\n{table}", self.cpu)?;
+        write!(f, "{}{clock}", self.cpu)?;
+        for table in [table, self.veth_table()].iter().filter(|table| !table.is_empty()) {
+            write!(f, "\n{table}")?;
+        }
         for (name, cores) in [("fair-10Gbit", "one core"), ("fair-2-cores-10Gbit", "two cores")] {
             let Some(row) = self.cases.iter().find(|row| row.name == name) else { continue };
             let verdict = if row.link_use >= Some(FULL) { "stays full" } else { "is not full" };

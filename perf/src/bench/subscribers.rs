@@ -13,10 +13,12 @@ use super::cases::Limited;
 use super::evening::{self, MASTS};
 use super::traffic::Traffic;
 
-const TOWNS: u32 = 30;
+pub(super) const TOWNS: u32 = 30;
+pub(super) const TOWN_MEGABITS: u32 = 10_000;
+pub(super) const MAST_MEGABITS: u32 = 1000;
 /// Mbit/s. A circuit is offered a hundred frames a second or so, and this passes 37.
 const LIMITED_PLAN: f64 = 0.025;
-const FREE_PLAN: f64 = 100.0;
+pub(super) const FREE_PLAN: f64 = 100.0;
 const BROWSERS: u32 = 10;
 
 /// `ShapedDevices.csv`.
@@ -44,7 +46,7 @@ pub(super) fn network(peak_bps: Option<f64>) -> String {
         )
     };
     let mast = |mast| {
-        let (name, mut keys) = site(format!("mast {mast}"), 1000, Map::new());
+        let (name, mut keys) = site(format!("mast {mast}"), MAST_MEGABITS, Map::new());
         if let Some([min, max]) = peak_bps.map(|port| evening::mast_rates(mast, port)) {
             keys["downloadBandwidthMbpsMin"] = min.into();
             keys["downloadBandwidthMbps"] = max.into();
@@ -52,7 +54,8 @@ pub(super) fn network(peak_bps: Option<f64>) -> String {
         (name, keys)
     };
     let masts = |town| (town..MASTS).step_by(TOWNS as usize).map(mast);
-    let towns = (0..TOWNS).map(|town| site(format!("town {town}"), 10_000, masts(town).collect()));
+    let towns =
+        (0..TOWNS).map(|town| site(format!("town {town}"), TOWN_MEGABITS, masts(town).collect()));
     Value::from_iter([site("top".into(), 200_000, towns.collect())]).to_string()
 }
 

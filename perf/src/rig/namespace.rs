@@ -9,6 +9,7 @@ use std::{env, panic, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
+use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 
 /// A network namespace that lasts until this value, and every socket and process in it, is gone.
@@ -48,6 +49,18 @@ impl Namespace {
         let path = format!("/proc/sys/net/{}", key.replace('.', "/"));
         self.enter(|| Ok(fs::write(path, value)?))
             .with_context(|| format!("cannot set net.{key} to \"{value}\""))
+    }
+
+    /// Writes a file below `/sys`, as this namespace would see that.
+    pub(crate) fn write_sysfs(&self, path: &str, value: &str) -> Result<()> {
+        self.enter(|| {
+            let none = None::<&str>;
+            unshare(CloneFlags::CLONE_NEWNS)?;
+            mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none)?;
+            mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), none)?;
+            Ok(fs::write(format!("/sys/{path}"), value)?)
+        })
+        .with_context(|| format!("cannot write /sys/{path}"))
     }
 
     /// Keeps interfaces made from now on silent until something is sent on purpose.
