@@ -12,6 +12,8 @@ const TAG_ROOM: u16 = 8;
 const VMXNET3: &str = "net_vmxnet3";
 /// These refuse any other number of receive queues.
 const POWER_OF_TWO_QUEUES: [&str; 3] = ["net_ixgbe_vf", "net_txgbe_vf", VMXNET3];
+/// A hypervisor's devices, which have no pause frames.
+const PARAVIRTUAL: [&str; 5] = ["net_virtio", "net_ena", "net_gve", "net_mana", VMXNET3];
 
 /// What a device can do.
 #[derive(Clone, Debug)]
@@ -26,6 +28,11 @@ pub(crate) struct Abilities {
     /// Whether it is an SR-IOV virtual function, whose PF filters for it.
     pub(super) is_vf: bool,
     pub(super) is_bond: bool,
+    /// Whether it has a cable of its own, and so the say over pause frames.
+    pub(super) has_own_link: bool,
+    /// Whether it drops frames that come from any MAC that it has been given. i40e does, before
+    /// DPDK 23.07.
+    pub(super) prunes_sources: bool,
     needs_power_of_two: bool,
     /// vmxnet3 fills two for each receive queue.
     pub(super) rings_per_queue: u16,
@@ -48,13 +55,16 @@ impl Abilities {
             )
         };
         let framing = if info.max_mtu == u16::MAX { 18 } else { 0 };
+        let is_vf = driver.ends_with("vf");
         Self {
             max_rx_queues: info.max_rx_queues,
             max_tx_queues: info.max_tx_queues,
             max_mtu: info.max_rx_pktlen.saturating_sub(framing).min(info.max_mtu.into()) as u16,
             max_speed: Rate(if is_nic { u64::from(megabits) * 1_000_000 } else { 0 }),
             is_nic,
-            is_vf: driver.ends_with("vf"),
+            is_vf,
+            has_own_link: is_nic && !is_vf && !PARAVIRTUAL.contains(&&*driver),
+            prunes_sources: driver == "net_i40e",
             is_bond: driver == "net_bonding",
             needs_power_of_two: POWER_OF_TWO_QUEUES.contains(&&*driver),
             rings_per_queue: if driver == VMXNET3 { 2 } else { 1 },
@@ -76,6 +86,8 @@ impl Abilities {
             is_nic: false,
             is_vf: false,
             is_bond: false,
+            has_own_link: false,
+            prunes_sources: false,
             needs_power_of_two: false,
             rings_per_queue: 1,
             invents_speed: false,
@@ -146,6 +158,18 @@ mod tests {
         let fussy = Abilities { needs_power_of_two: true, ..nic() };
         assert_eq!([1, 2, 3, 7].map(|workers| nic().rx_queues(workers)), [1, 2, 3, 4]);
         assert_eq!([1, 2, 3, 7].map(|workers| fussy.rx_queues(workers)), [1, 2, 2, 4]);
+    }
+
+    #[test]
+    fn a_driver_is_known_by_its_name() {
+        let quirks = |name: &CStr| {
+            let (driver_name, dev_flags) = (name.as_ptr(), &0);
+            let info = sys::rte_eth_dev_info { driver_name, dev_flags, ..Default::default() };
+            let abilities = Abilities::of(0, &info, true);
+            (abilities.has_own_link, abilities.prunes_sources)
+        };
+        assert_eq!([c"net_i40e", c"net_ice"].map(quirks), [(true, true), (true, false)]);
+        assert_eq!([c"net_iavf", c"net_virtio"].map(quirks), [(false, false); 2]);
     }
 
     #[test]

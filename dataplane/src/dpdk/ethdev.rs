@@ -116,11 +116,16 @@ impl Ethdev {
     /// A pause from the switch would fill the TX ring, and one from us would move our queue to the switch.
     /// Call it after the start, which turns pause frames on again in some drivers.
     pub(super) fn refuse_pause_frames(&self) -> Result<(), Error> {
+        const CURE: &str = "turn flow control off on the switch's port";
+        if !self.abilities.has_own_link {
+            return Ok(());
+        }
         let mut conf = sys::rte_eth_fc_conf::default();
         // SAFETY: the port is open, and `conf` is ours.
         unsafe {
-            if !self.abilities.is_nic || sys::rte_eth_dev_flow_ctrl_get(self.id, &mut conf) != 0 {
-                return Ok(());
+            if sys::rte_eth_dev_flow_ctrl_get(self.id, &mut conf) != 0 {
+                let cause = "the driver has no control of pause frames, so they may be on";
+                return Err(Error::new(cause, CURE));
             }
             // It is set even if it reads as off, since the link may not have negotiated yet.
             let was_on =
@@ -128,7 +133,7 @@ impl Ethdev {
             match sys::rte_eth_dev_flow_ctrl_set(self.id, &mut conf) {
                 code if code < 0 && was_on => Err(Error::new(
                     format!("the driver could not turn pause frames off: {}", failure(code)),
-                    "turn flow control off on the switch's port",
+                    CURE,
                 )),
                 _ => Ok(()),
             }

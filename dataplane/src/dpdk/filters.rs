@@ -82,6 +82,10 @@ impl Ethdev {
 
     /// Changes the extra unicast addresses from `old` to `new`.
     pub(super) fn set_unicast(&self, old: &[Mac], new: &[Mac]) -> Result<(), Error> {
+        // A VRRP backup has the virtual MAC too, and must hear the master, which sends from it.
+        if self.abilities.prunes_sources {
+            return if new.is_empty() { Ok(()) } else { self.take_everything() };
+        }
         for &mac in old.iter().filter(|mac| !new.contains(mac)) {
             // SAFETY: the port is open. An address that it does not have is passed over.
             unsafe { sys::rte_eth_dev_mac_addr_remove(self.id, &mut address(mac)) };
