@@ -50,7 +50,7 @@ impl Router {
     /// Opens the devices and starts to forward. The control socket answers from then on.
     pub fn start(config: &RouterConfig) -> Result<Self, Error> {
         let plan = config.plan();
-        let _devices = host::admit(&plan, config.held_buffers())?;
+        let _devices = host::admit(&plan, &config.buffers())?;
         let claim = Claim::take(&config.socket)?;
         fail_open::set_up(config)?;
         let metrics = config.metrics.map(|address| http::bind("metrics", address)).transpose()?;
@@ -58,7 +58,7 @@ impl Router {
         let twins = || Twins::create(&config.linux.namespace, Interface::all(&plan.ports));
         let twins = plan.has_twins.then(twins).transpose()?;
         let allowed = sched_getaffinity(THIS_THREAD);
-        let (mut dataplane, table) = Dataplane::start_holding(&plan, config.held_buffers())?;
+        let (mut dataplane, table) = Dataplane::start_with(&plan, &config.buffers())?;
         if let Ok(allowed) = allowed {
             leave_workers_alone(allowed, &plan.workers);
         }

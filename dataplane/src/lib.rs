@@ -2,6 +2,7 @@
 //!
 //! [`Dataplane::start`] turns a [`Plan`] into running workers.
 
+mod buffers;
 mod circuits;
 #[allow(unsafe_code)]
 mod dpdk;
@@ -26,15 +27,18 @@ mod worker;
 #[doc(hidden)]
 pub mod workloads;
 
+pub use buffers::{Buffers, Rings};
 pub use circuits::CircuitPorts;
 pub use dpdk::{DeviceCounters, MemberStatus};
 pub(crate) use drops::DropReason;
 pub use error::Error;
 pub use plan::{Device, Interface, Plan, Port, Role, Vlan};
 pub use probe::{Probe, Sighting, Subject};
+#[allow(deprecated)]
+pub use running::deprecated::try_devices_holding;
 pub use running::{Closing, Dataplane};
 pub use sampler::{Sample, Samples, Window};
-pub use setup::{try_devices, try_devices_holding};
+pub use setup::{try_devices, try_devices_with};
 pub use status::{FailedOpen, PortStatus, Status, WorkerStatus};
 pub use table::{Action, Gateway, Table, TableSize};
 pub use wire::ethernet::Mac;

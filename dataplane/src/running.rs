@@ -1,6 +1,6 @@
 //! The running packet path, as other threads see it.
 
-mod deprecated;
+pub(crate) mod deprecated;
 mod fail_open;
 mod shaping;
 mod subscribers;
@@ -28,7 +28,7 @@ use crate::slow::{LinuxEnd, Taps};
 use crate::status::{FailedOpen, PortStatus, Status, WorkerStatus};
 use crate::wire::flow::FlowHasher;
 use crate::worker::{Assignment, Mailbox, Phase, Spreader, Worker};
-use crate::{Error, Interface, Mac, Plan, Probe, Table};
+use crate::{Buffers, Error, Interface, Mac, Plan, Probe, Table};
 
 const MAX_REREADS: usize = 8;
 
@@ -74,12 +74,12 @@ impl Dataplane {
     ///
     /// Nothing is received before [`open`](Self::open), so that the table can be filled first.
     pub fn start(plan: &Plan) -> Result<(Self, Table), Error> {
-        Self::start_holding(plan, 0)
+        Self::start_with(plan, &Buffers::default())
     }
 
-    /// As [`start`](Self::start), with buffers for [circuits](Self::start_circuits) to hold so many packets.
-    pub fn start_holding(plan: &Plan, held_buffers: usize) -> Result<(Self, Table), Error> {
-        let setup = set_up(plan, held_buffers)?;
+    /// As [`start`](Self::start), with room for circuits, or with rings of other lengths.
+    pub fn start_with(plan: &Plan, buffers: &Buffers) -> Result<(Self, Table), Error> {
+        let setup = set_up(plan, buffers)?;
         let shapings = plan.ports.iter().zip(setup.speeds);
         let shapings = shapings.map(|(port, speed)| Shaping {
             config: port.egress.clone(),
@@ -110,7 +110,7 @@ impl Dataplane {
             pools: setup.pools,
             interfaces: setup.interfaces,
             kept_at_close: setup.kept_at_close,
-            held_buffers,
+            held_buffers: buffers.held,
         };
         for (assignment, &core) in setup.assignments.into_iter().zip(&plan.workers) {
             let mailbox = assignment.mailbox.clone();

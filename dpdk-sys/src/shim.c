@@ -17,6 +17,7 @@
 #include <rte_timer.h>
 
 #if RTE_VERSION < RTE_VERSION_NUM(23, 11, 0, 0)
+#define rte_eth_bond_active_members_get rte_eth_bond_active_slaves_get
 #define rte_eth_bond_member_add rte_eth_bond_slave_add
 #define rte_eth_bond_member_remove rte_eth_bond_slave_remove
 #define rte_eth_bond_8023ad_member_info rte_eth_bond_8023ad_slave_info
@@ -142,11 +143,7 @@ void fw_keep_pages(void)
 
 int fw_bond_create(const char *name, int node)
 {
-	int bond = rte_eth_bond_create(name, BONDING_MODE_8023AD, RTE_MAX(node, 0));
-
-	if (bond >= 0)
-		rte_eth_bond_xmit_policy_set(bond, BALANCE_XMIT_POLICY_LAYER34);
-	return bond;
+	return rte_eth_bond_create(name, BONDING_MODE_8023AD, RTE_MAX(node, 0));
 }
 
 int fw_bond_add(uint16_t bond, uint16_t member)
@@ -165,6 +162,46 @@ bool fw_bond_distributes(uint16_t bond, uint16_t member)
 
 	return rte_eth_bond_8023ad_member_info(bond, member, &info) == 0 &&
 	       (info.actor_state & STATE_DISTRIBUTING);
+}
+
+uint16_t fw_bond_tx_burst(uint16_t bond, uint16_t queue, struct rte_mbuf **mbufs,
+			  const uint32_t *hashes, uint16_t count)
+{
+	uint16_t members[RTE_MAX_ETHPORTS] = {0}, distributing = 0, unsent = 0;
+	int active;
+
+	/* The bond sends its LACP frames at each burst, even an empty one. */
+	rte_eth_tx_burst(bond, queue, mbufs, 0);
+	if (count == 0)
+		return 0;
+	/* These calls take no lock: they read what the bond's own transmit function reads. */
+	active = rte_eth_bond_active_members_get(bond, members, RTE_DIM(members));
+	for (int i = 0; i < active; i++) {
+		if (fw_bond_distributes(bond, members[i]))
+			members[distributing++] = members[i];
+	}
+	if (distributing == 0)
+		return 0;
+
+	/* Each member's packets are gathered behind those that the members before it refused. */
+	struct rte_mbuf *waiting[count];
+
+	for (uint16_t member = 0; member < distributing; member++) {
+		struct rte_mbuf **own = waiting + unsent;
+		uint16_t offered = 0, taken;
+
+		for (uint16_t i = 0; i < count; i++) {
+			if (((uint64_t)hashes[i] * distributing) >> 32 == member)
+				own[offered++] = mbufs[i];
+		}
+		if (offered == 0)
+			continue;
+		taken = rte_eth_tx_burst(members[member], queue, own, offered);
+		memmove(own, own + taken, (offered - taken) * sizeof(*own));
+		unsent += offered - taken;
+	}
+	memcpy(mbufs + count - unsent, waiting, unsent * sizeof(*mbufs));
+	return count - unsent;
 }
 
 uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t max)

@@ -54,12 +54,18 @@ void fw_run_timers(void);
 /* Keeps each huge page that DPDK now has until the process ends. */
 void fw_keep_pages(void);
 
-/* An LACP bond that hashes on addresses and ports. Returns its port, or a negative errno. */
+/* An LACP bond. Returns its port, or a negative errno. */
 int fw_bond_create(const char *name, int node);
 int fw_bond_add(uint16_t bond, uint16_t member);
 int fw_bond_remove(uint16_t bond, uint16_t member);
 /* Whether LACP lets the member carry traffic. */
 bool fw_bond_distributes(uint16_t bond, uint16_t member);
+/*
+ * As fw_tx_burst, but each packet goes to the member that its hash picks. Those that were not taken
+ * end up last in `mbufs`, with each member's still in order.
+ */
+uint16_t fw_bond_tx_burst(uint16_t bond, uint16_t queue, struct rte_mbuf **mbufs,
+			  const uint32_t *hashes, uint16_t count);
 
 uint16_t fw_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t max);
 uint16_t fw_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);

@@ -136,3 +136,13 @@ pub fn replay(config: &str, frames: &[Vec<u8>]) -> Replay {
     let sent = (0..ports).map(|port| pcap::read(&output(port)).unwrap()).collect();
     Replay { sent, stats, subscribers }
 }
+
+/// An IPv4 frame as it is, in a PPPoE session, and under an MPLS label. The packet comes last in each.
+pub const WRAPPINGS: [fn(&[u8]) -> Vec<u8>; 3] = [
+    <[u8]>::to_vec,
+    |frame| {
+        let [high, low] = (frame.len() as u16 - 12).to_be_bytes();
+        [&frame[..12], &[0x88, 0x64, 0x11, 0, 0, 7, high, low, 0, 0x21], &frame[14..]].concat()
+    },
+    |frame| [&frame[..12], &[0x88, 0x47, 0, 0x10, 0x01, 64], &frame[14..]].concat(),
+];

@@ -2,7 +2,7 @@
 
 use perf::rig::Datagram;
 
-use crate::harness::{datagram, replay, start, stop, total, wait_for};
+use crate::harness::{WRAPPINGS, datagram, replay, start, stop, total, wait_for};
 use crate::smoke::flood;
 
 #[test]
@@ -15,14 +15,17 @@ fn frames_spread_in_software_all_arrive_and_no_flow_is_reordered() {
     let config = "workers = [0, 1]\n\
         [[port]]\nname = 'a'\ndevice = PCAP\nbridge = 'b'\nspread = true\negress.limit = 64\n\
         [[port]]\nname = 'b'\ndevice = PCAP\negress = { limit = 50000, discipline = 'droptail' }";
-    let mut frames: Vec<_> = (0..50_000).map(frame).collect();
-    let mut sent = replay(config, &frames).sent.remove(1);
-    assert_ne!(sent, frames, "two paths never keep the order between flows for this long");
-    // The sort is stable, so it keeps the order within each flow.
-    for frames in [&mut frames, &mut sent] {
-        frames.sort_by_key(|frame| [frame[34], frame[35]]);
+    for wrap in WRAPPINGS {
+        let mut frames: Vec<_> = (0..50_000).map(|sequence| wrap(&frame(sequence))).collect();
+        let mut sent = replay(config, &frames).sent.remove(1);
+        assert!(sent != frames, "two paths never keep the order between flows for this long");
+        // The sort is stable, so it keeps the order within each flow.
+        let source_port = frames[0].len() - 26;
+        for frames in [&mut frames, &mut sent] {
+            frames.sort_by_key(|frame| [frame[source_port], frame[source_port + 1]]);
+        }
+        assert!(sent == frames);
     }
-    assert!(sent == frames);
 }
 
 #[test]

@@ -51,6 +51,8 @@ pub(super) struct Port {
     pub(super) fail_open: Option<bool>,
     pub(super) mac: Option<String>,
     pub(super) mtu: Option<i64>,
+    pub(super) rx_ring: Option<i64>,
+    pub(super) tx_ring: Option<i64>,
     #[serde(default)]
     pub(super) spread: bool,
     #[serde(default)]

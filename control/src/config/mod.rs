@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ::subscribers::{LastGood, Roster};
-use dataplane::{Device, Interface, Plan, Port, Role};
+use dataplane::{Buffers, Device, Interface, Plan, Port, Rings, Role};
 use settings::Fault;
 
 pub(crate) use self::dashboard::Dashboard;
@@ -59,6 +59,8 @@ pub struct RouterConfig {
     pub(crate) failing_open: Vec<[usize; 2]>,
     /// The ports whose flows are dealt to the workers in software.
     pub(crate) spread: Vec<usize>,
+    /// For each port.
+    pub(crate) rings: Vec<Rings>,
     pub(crate) statics: Statics,
     pub(crate) origin: origin::Origin,
 }
@@ -132,9 +134,11 @@ impl RouterConfig {
         self.roster.as_ref().map_or(&[], |roster| &roster.warnings)
     }
 
-    /// The packets that circuits may hold.
-    pub(crate) fn held_buffers(&self) -> usize {
-        self.subscribers.as_ref().map_or(0, |all| all.buffers)
+    /// The packets that circuits and devices may hold.
+    pub(crate) fn buffers(&self) -> Buffers {
+        let mut buffers = Buffers::holding(self.subscribers.as_ref().map_or(0, |all| all.buffers));
+        buffers.rings.clone_from(&self.rings);
+        buffers
     }
 
     /// Paths start at `folder`.
@@ -171,6 +175,7 @@ impl RouterConfig {
             idle: file.idle,
             eal_args: file.eal.args,
             linux: file.linux,
+            rings: ports::rings(&file.port)?,
             spread: (0..ports.len()).filter(|&port| file.port[port].spread).collect(),
             ports,
         })

@@ -74,7 +74,10 @@ impl RouterConfig {
         }
         for port in 0..self.ports.len() {
             let is_same = new.spread.contains(&port) == self.spread.contains(&port);
-            unchanged("spread", is_same).map_err(|fault| fault.below(format!("port[{port}]")))?;
+            unchanged("spread", is_same)
+                .and_then(|()| unchanged("rx_ring", new.rings[port].rx == self.rings[port].rx))
+                .and_then(|()| unchanged("tx_ring", new.rings[port].tx == self.rings[port].tx))
+                .map_err(|fault| fault.below(format!("port[{port}]")))?;
         }
         let mut rest = new.clone();
         for (index, (old, new)) in self.ports.iter().zip(&mut rest.ports).enumerate() {

@@ -1,6 +1,9 @@
 //! The `[[port]]` tables: each by itself, then against each other.
 
+use std::ops::RangeInclusive;
+
 use aqm::{Medium, Rate};
+use dataplane::Rings;
 use ipnet::IpNet;
 use settings::Fault;
 
@@ -19,6 +22,7 @@ const MAX_MTU: u16 = 9216;
 const MIN_MTU: i64 = 68;
 /// RFC 8200, section 5.
 const MIN_IPV6_MTU: i64 = 1280;
+const RING_LENGTHS: RangeInclusive<u16> = 128..=32_768;
 /// The link's real speed is known only once the device is open.
 const ASSUMED_MEDIUM: Medium = Medium::Ethernet(Rate(10_000_000_000));
 
@@ -128,6 +132,26 @@ pub(super) fn propagating(
     bridges.sort_unstable();
     bridges.dedup();
     Ok(bridges)
+}
+
+/// Each port's `rx_ring` and `tx_ring`.
+pub(super) fn rings(written: &[file::Port]) -> Result<Vec<Rings>, Fault> {
+    let length = |key: &str, written: Option<i64>| {
+        let is_valid = |length: &u16| RING_LENGTHS.contains(length) && length.is_power_of_two();
+        let check = |length: i64| {
+            u16::try_from(length).ok().filter(is_valid).ok_or_else(|| {
+                let (least, most) = RING_LENGTHS.into_inner();
+                let cure = format!("use a power of two from {least} to {most}, such as 1024");
+                Fault::new(key, format!("`{key}` is {length}, which no ring can have"), cure)
+            })
+        };
+        written.map(check).transpose()
+    };
+    each("port", written, (device::MAX_DEVICES, "ports"), |port| {
+        let mut rings = Rings::default();
+        (rings.rx, rings.tx) = (length("rx_ring", port.rx_ring)?, length("tx_ring", port.tx_ring)?);
+        Ok(rings)
+    })
 }
 
 fn resolve_one(

@@ -190,6 +190,25 @@ fn only_a_bridge_of_two_af_xdp_ports_fails_open() {
 }
 
 #[test]
+fn rings_are_powers_of_two_that_count_in_the_pool_and_need_a_restart() {
+    let port =
+        |keys| parse(&format!("[[port]]\nname = 'a'\ndevice = '01:00.0'\nbridge = 'a'\n{keys}"));
+    let megabytes = |keys| {
+        let config = port(keys).unwrap();
+        *config.plan().megabytes_with(&[0], &config.buffers()).start()
+    };
+    // Each buffer has 2 KiB for its frame.
+    assert_eq!(megabytes("rx_ring = 32768") - megabytes(""), (32_768 - 2048) / 512);
+    assert!(megabytes("tx_ring = 32768") >= megabytes("") + (32_768 - 1024) / 512);
+    for wrong in ["rx_ring = 1000", "rx_ring = 64", "tx_ring = 65536", "tx_ring = -128"] {
+        let refusal = port(wrong).unwrap_err();
+        assert!(refusal.starts_with("f:5: ") && refusal.contains("a power of two"), "{refusal}");
+    }
+    let refusal = port("").unwrap().can_become(&port("tx_ring = 512").unwrap()).unwrap_err();
+    assert!(refusal.to_string().contains("`tx_ring` needs a restart"));
+}
+
+#[test]
 fn linux_may_give_a_port_its_subnet_later() {
     let dhcp = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\naddresses = []
         [[route]]\nto = '0.0.0.0/0'\nvia = '198.18.1.1'\nport = 'wan'";

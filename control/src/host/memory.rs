@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dataplane::Plan;
+use dataplane::{Buffers, Plan};
 
 use super::Finding;
 use super::Severity::{Fault, Warning};
@@ -10,7 +10,7 @@ use super::privileges::Capability;
 use crate::machine::Machine;
 
 impl Machine {
-    pub(super) fn check_memory(&self, plan: &Plan, held: usize) -> Vec<Finding> {
+    pub(super) fn check_memory(&self, plan: &Plan, buffers: &Buffers) -> Vec<Finding> {
         if !plan.needs_huge_pages() {
             return Vec::new();
         }
@@ -24,7 +24,7 @@ impl Machine {
         }
         let (mut findings, mut locked) = (Vec::new(), 0);
         for (node, ports) in pools {
-            let needed = plan.megabytes_holding(&ports, held);
+            let needed = plan.megabytes_with(&ports, buffers);
             locked += needed.end();
             findings.push(self.check_huge_pages(node, *needed.start(), *needed.end()));
         }

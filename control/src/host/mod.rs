@@ -14,7 +14,7 @@ mod rehearsal;
 mod tests;
 mod virtual_devices;
 
-use dataplane::{Device, Error, Plan};
+use dataplane::{Buffers, Device, Error, Plan};
 
 pub(crate) use self::locks::DeviceLocks;
 use crate::config::RouterConfig;
@@ -77,7 +77,7 @@ pub fn examine(config: &RouterConfig) -> Vec<Finding> {
     let taken = DeviceLocks::take(&machine, &plan).err().map(Finding::from);
     let faults = rehearsal::faults(&machine, config, &plan);
     let mut all = Vec::from_iter(taken);
-    all.extend(machine.examine(&plan, config.held_buffers()));
+    all.extend(machine.examine(&plan, &config.buffers()));
     // An interface that is missing has been named already.
     let is_clear = all.iter().all(|finding| finding.severity < Severity::Fault);
     all.extend(
@@ -92,7 +92,7 @@ pub fn examine(config: &RouterConfig) -> Vec<Finding> {
 /// DPDK can start once in a process, so this one can run no router afterwards.
 pub fn try_dpdk(config: &RouterConfig) -> Vec<Finding> {
     let plan = config.plan();
-    let open = |_locks| dataplane::try_devices_holding(&plan, config.held_buffers());
+    let open = |_locks| dataplane::try_devices_with(&plan, &config.buffers());
     match DeviceLocks::take(&Machine::this(), &plan).and_then(open) {
         Ok(warnings) => {
             let warning =
@@ -105,11 +105,11 @@ pub fn try_dpdk(config: &RouterConfig) -> Vec<Finding> {
 }
 
 /// Reserves the plan's devices, if the machine can run it.
-pub(crate) fn admit(plan: &Plan, held: usize) -> Result<DeviceLocks, Error> {
+pub(crate) fn admit(plan: &Plan, buffers: &Buffers) -> Result<DeviceLocks, Error> {
     let machine = Machine::this();
     // First, since a router that has the devices may have the huge pages too.
     let locks = DeviceLocks::take(&machine, plan)?;
-    for Finding { severity, text, cure } in machine.examine(plan, held) {
+    for Finding { severity, text, cure } in machine.examine(plan, buffers) {
         match (severity, cure.unwrap_or_default()) {
             (Severity::Fault, cure) => return Err(Error::new(text, cure)),
             (Severity::Warning, cure) => tracing::warn!("{text}; cure: {cure}"),
@@ -120,8 +120,7 @@ pub(crate) fn admit(plan: &Plan, held: usize) -> Result<DeviceLocks, Error> {
 }
 
 impl Machine {
-    /// Circuits may have `held` packets.
-    fn examine(&self, plan: &Plan, held: usize) -> Vec<Finding> {
+    fn examine(&self, plan: &Plan, buffers: &Buffers) -> Vec<Finding> {
         let mut findings = Vec::new();
         for port in &plan.ports {
             let found = port.device.parts().into_iter().flat_map(|device| match &device {
@@ -134,7 +133,7 @@ impl Machine {
                 ..finding
             }));
         }
-        findings.extend(self.check_memory(plan, held));
+        findings.extend(self.check_memory(plan, buffers));
         findings.extend(self.check_cores(plan));
         findings
     }

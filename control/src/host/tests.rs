@@ -69,7 +69,7 @@ impl Server {
 
     fn complaints(&self) -> Vec<Finding> {
         self.machine
-            .examine(&self.plan, 0)
+            .examine(&self.plan, &dataplane::Buffers::default())
             .into_iter()
             .filter(|found| found.cure.is_some())
             .collect()

@@ -7,11 +7,8 @@ use dpdk_sys as sys;
 
 use super::abilities::Abilities;
 use super::{Eal, Pool, PortSetup, c_string, checked, failure, log};
+use crate::buffers::RingLengths;
 use crate::{Device, Error, Mac};
-
-pub(super) const RX_DESCRIPTORS: u16 = 2048;
-/// Short, so that the standing queue forms where the discipline sees it.
-pub(super) const TX_DESCRIPTORS: u16 = 256;
 
 /// A device that DPDK has taken. Dropping it stops and closes it, which frees the buffers in its rings.
 #[derive(Debug)]
@@ -72,12 +69,12 @@ impl Ethdev {
         unsafe { sys::rte_eth_dev_socket_id(self.id) }
     }
 
-    /// Sets up the queues, to receive into `pool`. Returns the length of each TX ring.
-    pub(super) fn configure(&self, setup: &PortSetup, pool: &Pool) -> Result<u16, Error> {
+    /// Sets up the queues, to receive into `pool`. Returns the lengths that the driver has taken.
+    pub(super) fn configure(&self, setup: &PortSetup, pool: &Pool) -> Result<RingLengths, Error> {
         let (id, node, abilities) = (self.id, self.node() as u32, &self.abilities);
         let conf = abilities.configuration(setup);
         let (mut rx_ring, mut tx_ring) =
-            (RX_DESCRIPTORS / abilities.rings_per_queue, TX_DESCRIPTORS);
+            (setup.rings.rx / abilities.rings_per_queue, setup.rings.tx);
         // SAFETY: we own the port, which no thread polls yet. Null selects a queue's defaults.
         unsafe {
             let code = sys::rte_eth_dev_configure(id, setup.rx_queues, setup.tx_queues, &conf);
@@ -105,7 +102,7 @@ impl Ethdev {
                 checked("set up a transmit queue", code)?;
             }
         }
-        Ok(tx_ring)
+        Ok(RingLengths { rx: rx_ring.saturating_mul(abilities.rings_per_queue), tx: tx_ring })
     }
 
     pub(super) fn start(&self) -> Result<(), Error> {

@@ -5,15 +5,21 @@ use std::sync::Arc;
 use dpdk_sys as sys;
 
 use super::abilities::Abilities;
-use super::ethdev::{Ethdev, RX_DESCRIPTORS, TX_DESCRIPTORS};
+use super::ethdev::Ethdev;
 use super::{Eal, Pool, Port, RxQueue, TxQueue, c_string, checked, log};
-use crate::{Device, Error, Mac};
+use crate::buffers::RingLengths;
+use crate::setup::secret_seed;
+use crate::wire::flow::FlowHasher;
+use crate::{Device, Error, Mac, Rings};
 
 /// How to start a device.
 #[derive(Clone, Debug)]
 pub(crate) struct PortSetup {
     pub(crate) rx_queues: u16,
     pub(crate) tx_queues: u16,
+    pub(crate) rings: RingLengths,
+    /// Those of the lengths that the operator has chosen.
+    pub(crate) chosen_rings: Rings,
     pub(crate) mtu: u16,
     pub(crate) mac: Option<Mac>,
     pub(crate) vlans: Vec<u16>,
@@ -62,15 +68,15 @@ impl Probed {
     }
 
     /// The most buffers that a device's rings keep. A driver may lengthen its TX rings.
-    pub(crate) fn buffers_held(queues: u16) -> usize {
-        usize::from(queues) * usize::from(RX_DESCRIPTORS + 4 * TX_DESCRIPTORS)
+    pub(crate) fn buffers_held(queues: usize, rings: RingLengths) -> usize {
+        queues * (usize::from(rings.rx) + (2 * usize::from(rings.tx)).max(1024))
     }
 
     /// Starts the device, receiving into `pool`.
     pub(crate) fn start(self, setup: &PortSetup, pool: &Arc<Pool>) -> Result<Started, Error> {
         log::take_complaints();
         let device = self.polled();
-        let tx_ring = device.configure(setup, pool)?;
+        let rings = device.configure(setup, pool)?;
         let mac = setup.mac.map_or_else(|| device.mac(), Ok)?;
         // A bond is always told, or it would change its MAC with its first member.
         let has_mac = setup.mac.is_none() && self.bond.is_none() || device.set_mac(mac);
@@ -81,17 +87,30 @@ impl Probed {
         device.open_filters(&setup, has_mac)?;
         let pauses = self.parts.iter().filter_map(|(_, part)| part.refuse_pause_frames().err());
         let doubt = device.doubt().filter(|_| setup.promiscuous || !has_mac);
-        let warnings = pauses.chain(doubt).collect();
+        let warnings =
+            pauses.chain(doubt).chain(refused_rings(setup.chosen_rings, rings)).collect();
 
+        let member_hasher = self.bond.is_some().then(|| FlowHasher::outer(secret_seed()));
         let (rx_queues, tx_queues) = (setup.rx_queues, setup.tx_queues);
-        let port = Arc::new(Port::new(self, setup, mac, tx_ring, pool));
+        let port = Arc::new(Port::new(self, setup, mac, rings.tx, pool));
+        let tx_queue = |index| TxQueue::new(port.clone(), index).of_bond(member_hasher);
         Ok(Started {
             rx: (0..rx_queues).map(|index| RxQueue::new(port.clone(), index)).collect(),
-            tx: (0..tx_queues).map(|index| TxQueue::new(port.clone(), index)).collect(),
+            tx: (0..tx_queues).map(tx_queue).collect(),
             port,
             warnings,
         })
     }
+}
+
+/// A warning for each chosen length that the driver has changed.
+fn refused_rings(chosen: Rings, taken: RingLengths) -> impl Iterator<Item = Error> {
+    let both = [("rx_ring", chosen.rx, taken.rx), ("tx_ring", chosen.tx, taken.tx)];
+    both.into_iter().filter_map(|(key, chosen, taken)| {
+        let chosen = chosen.filter(|&chosen| chosen != taken)?;
+        let cause = format!("`{key}` is {chosen}, and the device's ring holds {taken} instead");
+        Some(Error::new(cause, format!("remove `{key}`, or choose a length that the driver takes")))
+    })
 }
 
 fn bond(eal: &Arc<Eal>, name: &str, members: &[(Device, Ethdev)]) -> Result<Ethdev, Error> {

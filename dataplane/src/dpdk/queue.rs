@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arrayvec::ArrayVec;
 use dpdk_sys as sys;
 
 use super::sockets::{SocketRx, SocketTx};
 use super::{Mbuf, Port};
+use crate::wire::flow::FlowHasher;
 
 /// The most packets that move in one step.
 pub(crate) const BURST: usize = 64;
@@ -65,11 +67,19 @@ pub(crate) struct TxQueue {
     typical_len: usize,
     /// As in [`RxQueue`].
     socket: Option<Box<SocketTx>>,
+    /// Set for a bond, to pick each flow's member. DPDK's own hash sees neither PPPoE nor MPLS.
+    member_hasher: Option<Box<FlowHasher>>,
 }
 
 impl TxQueue {
     pub(super) fn new(port: Arc<Port>, index: u16) -> Self {
-        Self { port, index, sent: 0, refusals: 0, typical_len: 1514, socket: None }
+        let (socket, member_hasher) = (None, None);
+        Self { port, index, sent: 0, refusals: 0, typical_len: 1514, socket, member_hasher }
+    }
+
+    /// All queues of a bond must have the same `hasher`, since a flow can move from one to another.
+    pub(super) fn of_bond(self, hasher: Option<FlowHasher>) -> Self {
+        Self { member_hasher: hasher.map(Box::new), ..self }
     }
 
     pub(super) fn on(self, socket: SocketTx) -> Self {
@@ -115,12 +125,21 @@ impl TxQueue {
     /// Offers the first `count` packets, and returns how many the device took.
     #[inline]
     fn offer(&mut self, burst: &mut Vec<Mbuf>, count: usize) -> usize {
-        let (mbufs, len) = (burst.as_mut_ptr(), burst.len());
         let sent = if let Some(id) = self.port.id() {
-            // SAFETY: the queue is started and ours alone. The driver now owns the first `sent` mbufs,
-            // so the rest move over them, and they are not dropped.
+            let sent = match &self.member_hasher {
+                // SAFETY: the queue is started and ours alone, and the burst has `count` mbufs.
+                None => unsafe {
+                    sys::fw_tx_burst(id, self.index, burst.as_mut_ptr().cast(), count as u16)
+                },
+                // SAFETY: as above.
+                Some(hasher) => unsafe {
+                    offer_to_members(id, self.index, hasher, &mut burst[..count])
+                },
+            };
+            let (mbufs, len, sent) = (burst.as_mut_ptr(), burst.len(), usize::from(sent));
+            // SAFETY: the driver now owns the mbufs that it took, so the rest move over the first
+            // `sent` entries, and those are not dropped.
             unsafe {
-                let sent = sys::fw_tx_burst(id, self.index, mbufs.cast(), count as u16).into();
                 if sent < len {
                     mbufs.copy_from(mbufs.add(sent), len - sent);
                 }
@@ -140,4 +159,18 @@ impl TxQueue {
         }
         sent
     }
+}
+
+/// Returns how many of up to [`BURST`] packets the bond's members took. The others end up last.
+///
+/// # Safety
+///
+/// The queue must be started and the caller's alone. The caller must forget that many first entries.
+#[inline(never)]
+unsafe fn offer_to_members(bond: u16, queue: u16, hasher: &FlowHasher, burst: &mut [Mbuf]) -> u16 {
+    let hashes: ArrayVec<_, BURST> =
+        burst.iter().map(|mbuf| hasher.frame(mbuf.bytes()).0).collect();
+    let (mbufs, count) = (burst.as_mut_ptr().cast(), burst.len() as u16);
+    // SAFETY: both arrays have `count` entries. A bond's queue is that queue of each member.
+    unsafe { sys::fw_bond_tx_burst(bond, queue, mbufs, hashes.as_ptr(), count) }
 }

@@ -21,19 +21,18 @@ use super::{
 use crate::wire::ethernet;
 use crate::{Device, Error};
 
-const RX_RING: usize = 2048;
-/// Short, so that the standing queue forms where the discipline sees it.
-const TX_RING: usize = 256;
 /// Bounds the frames in a NIC's own ring. Some drivers report none as sent until a quarter of that is.
 const COMPLETION_RING: usize = 2048;
+/// The kernel tells late of the buffers that it has taken, so the fill ring has this room to spare.
+const FILL_SLACK: usize = 1024;
 
 fn failed(error: io::Error) -> Error {
     Error::new(error.to_string(), "`fairway doctor FILE` checks what AF_XDP needs")
 }
 
-/// The buffers that a queue keeps lent. With its ring full, the NIC still has enough to go on.
-fn fill_target(nic: &Nic) -> usize {
-    RX_RING + nic.rx_ring() + 2 * BURST
+/// The buffers that a queue keeps lent beyond its ring's, so that the NIC goes on when that is full.
+fn spare_loans(nic: &Nic) -> usize {
+    nic.rx_ring() + 2 * BURST
 }
 
 /// An interface that has been looked at, and not yet changed.
@@ -73,9 +72,9 @@ impl ProbedSockets {
         &self.abilities
     }
 
-    /// The most buffers that the sockets of one queue of `interface` keep.
+    /// The most buffers that the sockets of one queue of `interface` keep, beyond their RX and TX rings.
     pub(crate) fn buffers_held(interface: &str) -> usize {
-        Nic::named(interface).map_or(RX_RING, |nic| fill_target(&nic)) + TX_RING + COMPLETION_RING
+        Nic::named(interface).map_or(0, |nic| spare_loans(&nic)) + COMPLETION_RING
     }
 
     /// Attaches the XDP program, and binds a socket to each queue, which receives into `pool`.
@@ -89,7 +88,7 @@ impl ProbedSockets {
         let hook = Arc::new(Hook::attach(self.nic.name()).map_err(failed)?);
         let missed_before = self.nic.rx_missed().unwrap_or(0);
         let mut sockets = Sockets { hook, all: Vec::new(), missed_before };
-        let halves = self.queues.clone().map(|queue| self.bind(queue, &mut sockets, pool));
+        let halves = self.queues.clone().map(|queue| self.bind(queue, setup, &mut sockets, pool));
         let (rx, mut tx): (Vec<_>, Vec<_>) = halves.collect::<io::Result<_>>().map_err(failed)?;
         tx.truncate(setup.tx_queues.into());
         let warnings = sockets.begin();
@@ -106,12 +105,13 @@ impl ProbedSockets {
     fn bind(
         &self,
         queue: u32,
+        setup: &PortSetup,
         sockets: &mut Sockets,
         pool: &Arc<Pool>,
     ) -> io::Result<(SocketRx, SocketTx)> {
-        let (target, first) = (fill_target(&self.nic), sockets.all.first());
-        // The kernel tells late of the buffers that it has taken, so that ring has room to spare.
-        let sizes = RingSizes::new(RX_RING, target + RX_RING / 2, TX_RING, COMPLETION_RING);
+        let [rx_ring, tx_ring] = [setup.rings.rx, setup.rings.tx].map(usize::from);
+        let (target, first) = (rx_ring + spare_loans(&self.nic), sockets.all.first());
+        let sizes = RingSizes::new(rx_ring, target + FILL_SLACK, tx_ring, COMPLETION_RING);
         let umem = first.is_none().then(|| pool.umem());
         let (socket, receiver, sender) = Socket::open(umem, sizes, self.options.busy_budget)?;
         let mut rx = SocketRx { receiver, loans: Loans::new(pool), target };
@@ -186,7 +186,8 @@ impl Sockets {
     pub(super) fn counters(&self) -> DeviceCounters {
         let (all, in_nic) = (self.xstats(), self.hook.nic().rx_missed().unwrap_or(0));
         DeviceCounters {
-            rx_missed: all["rx_ring_full"] + in_nic.saturating_sub(self.missed_before),
+            // Not their sum, since drivers such as veth also count what a full socket refuses.
+            rx_missed: all["rx_ring_full"].max(in_nic.saturating_sub(self.missed_before)),
             rx_errors: all["rx_invalid_descs"],
             rx_no_buffer: all["rx_dropped"],
             tx_errors: all["tx_invalid_descs"],

@@ -20,7 +20,10 @@ pub(crate) use self::socket::{Socket, never_wait_to_send};
 pub(crate) use self::watch::Watch;
 use crate::dpdk::{Mbuf, Pool};
 use crate::wire::{ethernet, offload};
-use crate::{Device, Error, Port, PortStatus};
+use crate::{Device, Error, Port, PortStatus, Rings};
+
+/// Fewer overflow within one scheduler slice at a gigabit.
+const DEFAULT_SLOTS: u16 = 4096;
 
 /// Why a frame from the interface got no further.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +47,8 @@ pub(crate) struct Interface {
     port_name: String,
     name: String,
     port_mtu: usize,
+    /// The frames that a [`Receiver`]'s ring holds.
+    slots: usize,
     /// Whether frames come by a [`Receiver`].
     pub(crate) bypasses_driver: bool,
     socket: Arc<Socket>,
@@ -68,12 +73,13 @@ fn unusable(name: &str, error: &io::Error) -> Error {
 
 impl Interface {
     /// `None` for a port that has no kernel interface.
-    pub(crate) fn of(port: &Port) -> Result<Option<Arc<Self>>, Error> {
+    pub(crate) fn of(port: &Port, rings: Rings) -> Result<Option<Arc<Self>>, Error> {
         let Some(name) = port.device.interfaces().next() else { return Ok(None) };
         Ok(Some(Arc::new(Self {
             port_name: port.name.clone(),
             name: name.to_owned(),
             port_mtu: port.mtu.into(),
+            slots: rings.rx.unwrap_or(DEFAULT_SLOTS).into(),
             bypasses_driver: port.device.is_virtual("af_packet"),
             socket: Arc::new(Socket::open(name).map_err(|error| unusable(name, &error))?),
             losses: Default::default(),
@@ -89,7 +95,7 @@ impl Interface {
     pub(crate) fn receiver(self: &Arc<Self>, pool: &Arc<Pool>) -> Result<Receiver, Error> {
         // Room for the link headers, and for the ring's own.
         let slot_len = (self.port_mtu + 128).next_multiple_of(1024);
-        let ring = Ring::new(self.socket.clone(), slot_len)
+        let ring = Ring::new(self.socket.clone(), slot_len, self.slots)
             .map_err(|error| unusable(&self.name, &error))?;
         Ok(Receiver::new(self.clone(), ring, pool.clone()))
     }

@@ -11,8 +11,6 @@ use nix::net::if_::if_nametoindex;
 
 use crate::wire::offload::Offload;
 
-/// Fewer overflow within one scheduler slice at a gigabit.
-const SLOTS: usize = 4096;
 const SLOTS_IN_BLOCK: usize = 8;
 /// A frame that is longer than a slot waits in the socket's queue, which holds this much.
 const QUEUE_BYTES: libc::c_int = 8 << 20;
@@ -191,6 +189,7 @@ pub(super) struct Ring {
     socket: Arc<Socket>,
     slots: NonNull<u8>,
     slot_len: usize,
+    count: usize,
     next: usize,
 }
 
@@ -198,8 +197,9 @@ pub(super) struct Ring {
 unsafe impl Send for Ring {}
 
 impl Ring {
-    /// Starts to receive. `slot_len` is a whole number of kibibytes.
-    pub(super) fn new(socket: Arc<Socket>, slot_len: usize) -> io::Result<Self> {
+    /// Starts to receive. `slot_len` is a whole number of kibibytes, and the slots' `count` a
+    /// multiple of 8.
+    pub(super) fn new(socket: Arc<Socket>, slot_len: usize, count: usize) -> io::Result<Self> {
         let set = |option, value: libc::c_int| socket.set(libc::SOL_PACKET, option, value);
         set(libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as libc::c_int)?;
         set(libc::PACKET_VNET_HDR, 1)?;
@@ -210,20 +210,20 @@ impl Ring {
             .or_else(|_| socket.set(libc::SOL_SOCKET, libc::SO_RCVBUF, QUEUE_BYTES))?;
         let shape = libc::tpacket_req {
             tp_block_size: (slot_len * SLOTS_IN_BLOCK) as u32,
-            tp_block_nr: (SLOTS / SLOTS_IN_BLOCK) as u32,
+            tp_block_nr: (count / SLOTS_IN_BLOCK) as u32,
             tp_frame_size: slot_len as u32,
-            tp_frame_nr: SLOTS as u32,
+            tp_frame_nr: count as u32,
         };
         socket.set(libc::SOL_PACKET, libc::PACKET_RX_RING, shape)?;
         let (fd, access) = (socket.fd.as_raw_fd(), libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: a new mapping, wherever the kernel likes.
         let slots = unsafe {
-            libc::mmap(ptr::null_mut(), slot_len * SLOTS, access, libc::MAP_SHARED, fd, 0)
+            libc::mmap(ptr::null_mut(), slot_len * count, access, libc::MAP_SHARED, fd, 0)
         };
         let slots = NonNull::new(slots.cast())
             .filter(|_| slots != libc::MAP_FAILED)
             .ok_or_else(io::Error::last_os_error)?;
-        let ring = Self { socket, slots, slot_len, next: 0 };
+        let ring = Self { socket, slots, slot_len, count, next: 0 };
         ring.socket.bind(ring.socket.index()?, libc::ETH_P_ALL as u16)?;
         Ok(ring)
     }
@@ -248,7 +248,7 @@ impl Ring {
         let mut captured = header.tp_snaplen as usize;
         buffer[..captured].copy_from_slice(&frame[..captured]);
         status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
-        self.next = (self.next + 1) % SLOTS;
+        self.next = if self.next + 1 == self.count { 0 } else { self.next + 1 };
 
         if header.tp_status & libc::TP_STATUS_COPY != 0 {
             // After the interface has been down, the first call reports just that.
@@ -273,6 +273,6 @@ impl Ring {
 impl Drop for Ring {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `new` made, and nothing borrows it.
-        unsafe { libc::munmap(self.slots.as_ptr().cast(), self.slot_len * SLOTS) };
+        unsafe { libc::munmap(self.slots.as_ptr().cast(), self.slot_len * self.count) };
     }
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::{Interface, Loss};
-use crate::{Error, Plan, Status};
+use crate::{Buffers, Error, Plan, Status};
 
 const PERIOD: Duration = Duration::from_millis(500);
 /// The least time between two messages about one trouble.
@@ -19,11 +19,15 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub(crate) fn start(plan: &Plan) -> Result<Self, Error> {
+    pub(crate) fn start(plan: &Plan, buffers: &Buffers) -> Result<Self, Error> {
         let by_port = plan
             .ports
             .iter()
-            .map(|port| Interface::of(port).map_err(|error| error.on_port(&port.name)))
+            .enumerate()
+            .map(|(index, port)| {
+                Interface::of(port, buffers.rings_of(index))
+                    .map_err(|error| error.on_port(&port.name))
+            })
             .collect::<Result<Vec<_>, _>>()?;
         super::socket::never_wait_to_send();
         let mut watched: Vec<_> = by_port.iter().flatten().cloned().map(Watched::new).collect();
@@ -111,7 +115,7 @@ impl Interface {
         let (cause, cure) = match loss {
             Loss::Missed => (
                 "came faster than the worker read them, or used UDP segmentation offload before Linux 6.2",
-                "give the worker a core of its own, or on the sender: ethtool -K DEVICE tx-udp-segmentation off".to_owned(),
+                "give the worker a core of its own, raise `rx_ring`, or on the sender: ethtool -K DEVICE tx-udp-segmentation off".to_owned(),
             ),
             Loss::Giant => (
                 "were over 64 kB (BIG TCP)",

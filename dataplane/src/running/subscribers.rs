@@ -21,7 +21,7 @@ impl Dataplane {
     }
 
     /// Shapes by `placement` what arrives or leaves by the ports that face the subscribers. Call it
-    /// before [`open`](Self::open), on a packet path that was started with [buffers to hold](Self::start_holding).
+    /// before [`open`](Self::open), on a packet path that was started with [buffers to hold](Self::start_with).
     pub fn start_circuits(&self, placement: &Placement, ports: &CircuitPorts) -> Result<(), Error> {
         ports.dedicated.iter().try_for_each(|&port| self.put_behind_circuits(port.into()))?;
         let side = |port: usize| {

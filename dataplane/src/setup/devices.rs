@@ -7,10 +7,11 @@ use aqm::Rate;
 
 use super::memory::{Demand, Memory};
 use super::{ASSUMED_SPEED, drivers, eal_args};
+use crate::buffers::RingLengths;
 use crate::dpdk::{
     self, Abilities, Eal, Pool, PortSetup, Probed, ProbedSockets, RxQueue, Started, TxQueue,
 };
-use crate::{Device, Error, Plan, Port, Role};
+use crate::{Buffers, Device, Error, Plan, Port, Rings, Role};
 
 /// Every port of a plan, running. Each list is in the plan's order.
 pub(super) struct Devices {
@@ -67,11 +68,9 @@ struct Prepared {
 }
 
 impl Devices {
-    pub(super) fn start(plan: &Plan, held: usize) -> Result<Self, Error> {
-        let plan = &with_arguments(plan, |device, port| {
-            device.devargs().to_owned() + &drivers::missing_arguments(device, port.mtu)
-        });
-        let Prepared { ports, memory, eal } = Prepared::new(plan, held)?;
+    pub(super) fn start(plan: &Plan, buffers: &Buffers) -> Result<Self, Error> {
+        let plan = &with_arguments(plan, buffers, |device| device.devargs().to_owned());
+        let Prepared { ports, memory, eal } = Prepared::new(plan, buffers)?;
         memory.shortage.iter().for_each(|shortage| tracing::warn!("{shortage}"));
         let with_drivers =
             plan.ports.iter().zip(&ports).filter(|(_, (own, _))| matches!(own, Opened::Driver(_)));
@@ -108,29 +107,31 @@ impl Devices {
 ///
 /// DPDK can start once in a process, so no [`Dataplane`](crate::Dataplane) can follow.
 pub fn try_devices(plan: &Plan) -> Result<Vec<Error>, Error> {
-    try_devices_holding(plan, 0)
+    try_devices_with(plan, &Buffers::default())
 }
 
-/// As [`try_devices`], with buffers for circuits to hold so many packets.
-pub fn try_devices_holding(plan: &Plan, held: usize) -> Result<Vec<Error>, Error> {
-    let harmless = with_arguments(plan, |device, port| {
+/// As [`try_devices`], with room for circuits, or with rings of other lengths.
+pub fn try_devices_with(plan: &Plan, buffers: &Buffers) -> Result<Vec<Error>, Error> {
+    let harmless = with_arguments(plan, buffers, |device| {
         let spare = |argument| {
             if str::starts_with(argument, "tx_pcap=") { "tx_pcap=/dev/null" } else { argument }
         };
         let arguments: Vec<_> = device.devargs().split(',').map(spare).collect();
-        arguments.join(",") + &drivers::missing_arguments(device, port.mtu)
+        arguments.join(",")
     });
-    Ok(Prepared::new(&harmless, held)?.memory.shortage.take().into_iter().collect())
+    Ok(Prepared::new(&harmless, buffers)?.memory.shortage.take().into_iter().collect())
 }
 
-/// The plan, with new arguments for each virtual device and each such member of a bond.
-fn with_arguments(plan: &Plan, arguments: impl Fn(&Device, &Port) -> String) -> Plan {
+/// The plan, in which each virtual device, in a bond or not, has these `arguments` and those it lacked.
+fn with_arguments(plan: &Plan, buffers: &Buffers, arguments: impl Fn(&Device) -> String) -> Plan {
     let mut plan = plan.clone();
     for (index, port) in plan.ports.iter_mut().enumerate() {
         let rewrite = |device: Device| match &device {
             Device::Pci { .. } => device,
             Device::Virtual { name, .. } => {
-                Device::Virtual { name: name.clone(), devargs: arguments(&device, port) }
+                let missing =
+                    drivers::missing_arguments(&device, port.mtu, buffers.rings_of(index));
+                Device::Virtual { name: name.clone(), devargs: arguments(&device) + &missing }
             }
         };
         let mut parts: Vec<_> = port.device.parts().into_iter().map(rewrite).collect();
@@ -141,8 +142,8 @@ fn with_arguments(plan: &Plan, arguments: impl Fn(&Device, &Port) -> String) -> 
 }
 
 impl Prepared {
-    fn new(plan: &Plan, held: usize) -> Result<Self, Error> {
-        let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[], held).bytes()))?;
+    fn new(plan: &Plan, buffers: &Buffers) -> Result<Self, Error> {
+        let eal = Eal::start(&eal_args::for_plan(plan, Demand::of(plan, &[], buffers).bytes()))?;
         tracing::info!("running on {}", eal.version());
         let probe = |port: &Port| {
             Opened::new(&eal, &port.device).map_err(|error| error.on_port(&port.name))
@@ -150,17 +151,20 @@ impl Prepared {
         let probed = plan.ports.iter().map(probe).collect::<Result<Vec<_>, _>>()?;
         let speeds: Vec<_> = probed.iter().map(|device| device.abilities().max_speed).collect();
         let nodes: Vec<_> = probed.iter().map(Opened::node).collect();
-        let memory = Demand::of(plan, &speeds, held).take(&eal, &nodes)?;
-        let prepare = |(port, probed): (&Port, Opened)| {
+        let demand = Demand::of(plan, &speeds, buffers);
+        let memory = demand.take(&eal, &nodes)?;
+        let prepare = |(index, (port, probed)): (usize, (&Port, Opened))| {
             let setup = port_setup(
                 port,
                 probed.abilities(),
                 plan.workers.len() as u16,
+                (demand.rings[index], buffers.rings_of(index)),
                 memory.pools.len() == 1,
             );
             Ok((probed, setup.map_err(|error| error.on_port(&port.name))?))
         };
-        let ports = plan.ports.iter().zip(probed).map(prepare).collect::<Result<_, Error>>()?;
+        let ports =
+            plan.ports.iter().zip(probed).enumerate().map(prepare).collect::<Result<_, Error>>()?;
         Ok(Self { ports, memory, eal })
     }
 }
@@ -169,6 +173,7 @@ fn port_setup(
     port: &Port,
     device: &Abilities,
     workers: u16,
+    (rings, chosen_rings): (RingLengths, Rings),
     single_pool: bool,
 ) -> Result<PortSetup, Error> {
     let mtu =
@@ -187,6 +192,8 @@ fn port_setup(
     Ok(PortSetup {
         rx_queues,
         tx_queues: tx_queues.min(device.max_tx_queues),
+        rings,
+        chosen_rings,
         mtu,
         mac: port.mac,
         vlans: port.vlans.iter().map(|vlan| vlan.id).collect(),

@@ -6,12 +6,12 @@ use super::pcap;
 use crate::dpdk::ProbedSockets;
 use crate::interface::Socket;
 use crate::wire::ethernet;
-use crate::{Device, Port};
+use crate::{Device, Port, Rings};
 
 /// The header of a slot in a packet socket's ring, and the gap that aligns the frame behind it.
 const AF_PACKET_SLOT_HEADER: u16 = 80;
 /// Only the transmit ring is used; see `interface`.
-const AF_PACKET_SLOTS: u32 = 512;
+const AF_PACKET_SLOTS: u16 = 512;
 const AF_XDP_RING_BUFFERS: usize = 2 * 2048;
 /// Makes a buffer fill one page with its headers. net_af_xdp shows the kernel a pool as if it had no
 /// gaps, so that the last buffers of any other are out of its reach, and none may cross a page.
@@ -44,13 +44,14 @@ fn room_of(device: &Device, mtu: u16) -> u16 {
 }
 
 /// The arguments that a device needs and was not given.
-pub(super) fn missing_arguments(device: &Device, mtu: u16) -> String {
+pub(super) fn missing_arguments(device: &Device, mtu: u16, rings: Rings) -> String {
     let lacks = |keys: &[&str]| keys.iter().all(|key| device.arguments(key).next().is_none());
     if device.is_virtual("af_packet") && lacks(&["framesz", "blocksz", "framecnt"]) {
         // It silently frees a frame that is longer than its slots.
         let slot = u32::from(room_of(device, mtu));
         let block = (slot * 8).next_multiple_of(4096);
-        format!(",framesz={slot},blocksz={block},framecnt={AF_PACKET_SLOTS}")
+        let slots = rings.tx.unwrap_or(AF_PACKET_SLOTS);
+        format!(",framesz={slot},blocksz={block},framecnt={slots}")
     } else if device.is_virtual("af_xdp") && lacks(&["queue_count", "start_queue"]) {
         // DPDK's driver would read only the first, and leave the other queues' frames to Linux.
         let nic = device.interfaces().next().and_then(|name| xdp::Nic::named(name).ok());

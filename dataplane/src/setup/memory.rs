@@ -6,9 +6,10 @@ use std::sync::Arc;
 use aqm::{Medium, Rate};
 
 use super::{ASSUMED_SPEED, drivers};
+use crate::buffers::RingLengths;
 use crate::dpdk::{BURST, BufferShape, Eal, Mbuf, Pool, Probed};
 use crate::worker::Exchange;
-use crate::{Error, Plan};
+use crate::{Buffers, Error, Plan};
 
 /// A limit in bytes needs fewer buffers when they are larger; this is the size that it assumes.
 const ORDINARY_ROOM: usize = 2048;
@@ -23,6 +24,8 @@ const SPARE_BYTES: usize = 48 << 20;
 /// The buffers that a plan needs.
 pub(super) struct Demand {
     shape: BufferShape,
+    /// For each port.
+    pub(super) rings: Vec<RingLengths>,
     /// For each port, the buffers in its device.
     in_devices: Vec<usize>,
     /// For each port, the buffers in its full queue.
@@ -55,12 +58,12 @@ impl Plan {
     /// The memory for the pool that `ports` share: from too little to start on, with the shortest
     /// queues, to enough for full queues.
     pub fn megabytes_needed(&self, ports: &[usize]) -> RangeInclusive<usize> {
-        self.megabytes_holding(ports, 0)
+        self.megabytes_with(ports, &Buffers::default())
     }
 
-    /// The same, with buffers for circuits to hold so many packets.
-    pub fn megabytes_holding(&self, ports: &[usize], held: usize) -> RangeInclusive<usize> {
-        let demand = Demand::of(self, &[], held);
+    /// The same, with room for circuits, or with rings of other lengths.
+    pub fn megabytes_with(&self, ports: &[usize], buffers: &Buffers) -> RangeInclusive<usize> {
+        let demand = Demand::of(self, &[], buffers);
         let in_devices = ports.iter().map(|&port| demand.in_devices[port]).sum();
         let shortest: Vec<_> =
             demand.needed_slots.iter().map(|&slots| slots.min(MIN_SLOTS)).collect();
@@ -72,22 +75,26 @@ impl Plan {
 }
 
 impl Demand {
-    /// `speeds` has the highest of each port's NICs, once their drivers have said. Circuits may have `held` packets.
-    pub(super) fn of(plan: &Plan, speeds: &[Rate], held: usize) -> Self {
+    /// `speeds` has the highest of each port's NICs, once their drivers have said.
+    pub(super) fn of(plan: &Plan, speeds: &[Rate], buffers: &Buffers) -> Self {
         let workers = plan.workers.len();
         let frame_room = plan.ports.iter().map(drivers::frame_room).max().unwrap_or_default();
-        let in_device = |port: &crate::Port| {
-            let queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
-            let kept =
-                |part| Probed::buffers_held(queues as u16) + drivers::buffers_kept(&part) + BURST;
-            port.device.parts().into_iter().map(kept).sum()
+        let speed = |index: usize| {
+            let parts = plan.ports[index].device.parts();
+            let of_virtual = parts.iter().map(|part| drivers::nominal_speed(part).0);
+            Rate(of_virtual.chain(speeds.get(index).map(|speed| speed.0)).sum())
         };
+        let in_device = |(index, port): (usize, &crate::Port)| {
+            let queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
+            let parts = port.device.parts();
+            let rings = buffers.rings_of(index).lengths(speed(index), queues * parts.len());
+            let kept =
+                |part| Probed::buffers_held(queues, rings) + drivers::buffers_kept(part) + BURST;
+            (rings, parts.iter().map(kept).sum::<usize>())
+        };
+        let (rings, in_devices) = plan.ports.iter().enumerate().map(in_device).unzip();
         let slots = |(index, port): (usize, &crate::Port)| {
-            let of_virtual =
-                port.device.parts().into_iter().map(|part| drivers::nominal_speed(&part).0);
-            let speed = of_virtual.chain(speeds.get(index).map(|speed| speed.0)).sum::<u64>();
-            let slots =
-                port.egress.link(Medium::Ethernet(Rate(speed.max(ASSUMED_SPEED.0)))).slots();
+            let slots = port.egress.link(Medium::Ethernet(speed(index).max(ASSUMED_SPEED))).slots();
             match port.egress.limit {
                 Some(aqm::Amount::Packets(_)) => slots,
                 _ => {
@@ -103,14 +110,15 @@ impl Demand {
                 packed: !plan.needs_huge_pages()
                     && plan.ports.iter().all(|port| drivers::takes_packed_buffers(&port.device)),
             },
-            in_devices: plan.ports.iter().map(in_device).collect(),
+            rings,
+            in_devices,
             queue_slots: needed_slots.iter().map(|&slots| slots.max(headroom)).collect(),
             needed_slots,
             // The starting thread and the supervisor have caches too.
             // A frame can cross between workers as it is spread, and again to its owner.
             in_workers: (workers + 2) * (Pool::HELD_PER_CORE + BURST)
                 + 2 * Exchange::<Mbuf>::max_in_transit(workers)
-                + held,
+                + buffers.held,
             workers,
             huge_pages: plan.needs_huge_pages(),
         }

@@ -15,7 +15,7 @@ use aqm::Rate;
 use typed_index_collections::TiVec;
 
 use self::devices::{Devices, link_speed};
-pub use self::devices::{try_devices, try_devices_holding};
+pub use self::devices::{try_devices, try_devices_with};
 pub(crate) use self::layout::{Layout, Stage, unused_stage};
 use crate::dpdk::{self, Clock, Eal, Pool, TxQueue};
 use crate::forward::{Forwarder, InterfaceState};
@@ -26,7 +26,7 @@ use crate::wire::flow::FlowHasher;
 use crate::worker::{
     Assignment, Destination, Exchange, Heartbeat, Mailbox, Output, RxStage, Source, TxStage,
 };
-use crate::{Error, Interface, Plan, Role, Table};
+use crate::{Buffers, Error, Interface, Plan, Role, Table};
 
 /// Stands for the speed of a link that is down or does not tell.
 pub(crate) const ASSUMED_SPEED: Rate = Rate(10_000_000_000);
@@ -56,10 +56,10 @@ pub(crate) fn secret_seed() -> u64 {
     RandomState::new().hash_one(())
 }
 
-pub(crate) fn set_up(plan: &Plan, held: usize) -> Result<Setup, Error> {
+pub(crate) fn set_up(plan: &Plan, buffers: &Buffers) -> Result<Setup, Error> {
     let Devices { eal, memory, ports: devices, rx_queues, tx_queues, kept_at_close } =
-        Devices::start(plan, held)?;
-    let interfaces = Watch::start(plan)?;
+        Devices::start(plan, buffers)?;
+    let interfaces = Watch::start(plan, buffers)?;
     let table = Table::new(plan.most_routes).map_err(|error| {
         Error::new(
             format!("cannot reserve address space for the routing table: {error}"),

@@ -3,11 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
-use perf::rig::{Namespace, Router};
+use perf::rig::{Datagram, Namespace, Router};
 use serde_json::Value;
 
 use super::Flow;
-use crate::harness::{FAIRWAY, stop, wait_for};
+use crate::harness::{FAIRWAY, WRAPPINGS, datagram, stop, wait_for};
+use crate::linux::site::collect;
+use crate::watch::eventually;
 
 const FAILOVER: Duration = Duration::from_secs(2);
 const CONFIG: &str = "\
@@ -32,6 +34,32 @@ fn sent_by(middle: &Namespace, link: &str) -> u64 {
         serde_json::from_str(&middle.ip(&format!("-json -statistics link show {link}")).unwrap())
             .unwrap();
     links[0]["stats64"]["tx"]["packets"].as_u64().unwrap()
+}
+
+/// Checks that flows from `host` reach `partner` by both links, each whole and in order on one.
+fn assert_spreads(host: &Namespace, partner: &Namespace, wrap: fn(&[u8]) -> Vec<u8>) {
+    let flow = |port: u16| {
+        let first = datagram(&format!("198.19.0.1:{port}"), "198.19.1.1:9");
+        [0, 1, 2].map(|sequence| wrap(&Datagram { sequence, ..first }.frame()))
+    };
+    let flows: Vec<_> = (1..=32).map(flow).collect();
+    let captures = ["link0", "link1"].map(|link| partner.capture_socket(link).unwrap());
+    let sender = host.frame_socket("eth0").unwrap();
+    for sequence in 0..3 {
+        flows.iter().for_each(|flow| _ = sender.send(&flow[sequence]).unwrap());
+    }
+    let (all, mut seen) = (flows.as_flattened(), [Vec::new(), Vec::new()]);
+    eventually("every frame", || {
+        for (capture, seen) in captures.iter().zip(&mut seen) {
+            collect(capture, seen);
+            seen.retain(|frame| all.contains(frame));
+        }
+        (seen.concat().len() == all.len()).then_some(())
+    });
+    assert!(seen.iter().all(|link| !link.is_empty()), "one member has them all");
+    for flow in &flows {
+        assert!(seen.iter().any(|link| link.iter().filter(|it| flow.contains(it)).eq(flow)));
+    }
 }
 
 #[test]
@@ -64,6 +92,7 @@ fn a_bond_uses_both_members_and_outlives_the_loss_of_either() {
         );
     };
     both_carry();
+    WRAPPINGS.into_iter().for_each(|wrap| assert_spreads(&hosts[0], &middles[1], wrap));
 
     middles[1].ip("link set link0 down").unwrap();
     println!("a lost carrier held a flow up for {:?}", longest_gap());

@@ -2,11 +2,14 @@
 
 use std::path::Path;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use perf::rig::{Namespace, Router, pcap};
 
 use crate::harness::{FAIRWAY, datagram, start, stop, total, wait_for};
 use crate::hosts::Network;
 use crate::smoke::flood;
+use crate::watch::eventually;
 
 #[test]
 fn the_drivers_own_statistics_are_in_stats() {
@@ -37,6 +40,47 @@ fn a_fast_link_with_no_rate_has_buffers_for_its_speed() {
     let (within, beyond) = (set("limit=81000"), set("limit=90000"));
     assert!(!within.contains("buffers") && beyond.contains("buffers"), "{within}{beyond}");
     stop(router);
+}
+
+#[test]
+fn a_paused_router_keeps_as_many_frames_as_its_rx_ring_and_logs_the_rest() {
+    const SENT: u64 = 1500;
+    for (driver, ring, warning) in [
+        ("af_packet", 128, "came faster than the worker read them"),
+        ("af_xdp", 128, "a receive ring was full (rx_missed)"),
+        ("af_xdp", 1024, "a receive ring was full (rx_missed)"),
+    ] {
+        let [middle, host] = [(); 2].map(|()| Namespace::new().unwrap());
+        [&middle, &host].iter().for_each(|namespace| namespace.disable_ipv6().unwrap());
+        middle.veth("nic", &host, "eth0").unwrap();
+        let config = format!(
+            "[[port]]\nname = 'p'\ndevice = 'net_{driver}0,iface=nic'\nbridge = 'p'\n\
+             rx_ring = {ring}\ntx_ring = 128\negress.limit = 2048\n"
+        );
+        let router = Router::start(Path::new(FAIRWAY), &middle, &config).unwrap();
+        let signal = |signal| kill(Pid::from_raw(router.id().cast_signed()), signal).unwrap();
+        signal(Signal::SIGSTOP);
+        eventually("every thread to stop", || {
+            let mut threads = std::fs::read_dir(format!("/proc/{}/task", router.id())).unwrap();
+            let state =
+                |thread: std::fs::DirEntry| std::fs::read_to_string(thread.path().join("stat"));
+            threads.all(|it| state(it.unwrap()).is_ok_and(|it| it.contains(") T "))).then_some(())
+        });
+        let (sender, frame) =
+            (host.frame_socket("eth0").unwrap(), datagram("198.18.0.1:1", "198.18.1.1:2").frame());
+        // Linux may refuse a frame while it is behind.
+        (0..SENT).for_each(|_| _ = eventually("room for a frame", || sender.send(&frame).ok()));
+        signal(Signal::SIGCONT);
+        let stats = wait_for(&router, |stats| {
+            total(stats, "/tx_packets") + total(stats, "/device/rx_missed") == SENT
+        });
+        // Under XDP, the veth has a ring of 256 in front of the socket's.
+        let (received, in_front) =
+            (total(&stats, "/rx_packets"), if driver == "af_xdp" { 256 } else { 0 });
+        assert!((ring..=ring + in_front).contains(&received), "{driver}: {received} for {ring}");
+        wait_for(&router, |_| router.log().contains(warning));
+        stop(router);
+    }
 }
 
 #[test]
