@@ -1,6 +1,6 @@
 //! Ethernet, and the tags and labels that can stand between it and IP.
 
-use super::be16_at;
+use super::{be16_at, pseudowire};
 
 /// A MAC address.
 pub type Mac = [u8; 6];
@@ -17,7 +17,8 @@ pub(crate) const DOT1Q: u16 = 0x8100;
 /// 802.1Q, 802.1ad, and the QinQ type from before 802.1ad.
 const VLAN: [u16; 3] = [DOT1Q, 0x88a8, 0x9100];
 pub(super) const MPLS: [u16; 2] = [0x8847, 0x8848];
-const PPPOE_SESSION: u16 = 0x8864;
+pub(super) const PPPOE_DISCOVERY: u16 = 0x8863;
+pub(super) const PPPOE_SESSION: u16 = 0x8864;
 
 const PPPOE_LEN: usize = 6;
 const PPP_IPV4: u16 = 0x0021;
@@ -45,6 +46,38 @@ pub(crate) fn is_group(mac: &Mac) -> bool {
 /// The id in the first tag, if the tag and the type behind it are whole.
 pub(crate) fn vlan_id(frame: &[u8]) -> Option<u16> {
     be16_at(frame, HEADER_LEN + 2).and(be16_at(frame, HEADER_LEN)).map(|control| control & 0xfff)
+}
+
+/// The ids of a frame's first two tags, of any type. Zero stands for no tag.
+#[inline]
+pub(crate) fn tag_ids(frame: &[u8]) -> [u16; 2] {
+    let id = |at| be16_at(frame, at).filter(|it| VLAN.contains(it)).and(be16_at(frame, at + 2));
+    id(ETHERTYPE)
+        .map_or([0; 2], |outer| [outer & 0xfff, id(ETHERTYPE + TAG_LEN).unwrap_or(0) & 0xfff])
+}
+
+/// Gives a tagged frame's first tag another id, and leaves its priority.
+#[inline]
+pub(crate) fn set_tag_id(frame: &mut [u8], id: u16) {
+    let [high, low] = id.to_be_bytes();
+    (frame[HEADER_LEN], frame[HEADER_LEN + 1]) = (frame[HEADER_LEN] & 0xf0 | high, low);
+}
+
+/// A frame's VLAN ids.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Tags {
+    /// Its own first two.
+    pub(crate) own: [u16; 2],
+    /// Those of the frame in it, if it is a pseudowire's.
+    pub(crate) inner: Option<[u16; 2]>,
+}
+
+impl Tags {
+    #[inline]
+    pub(crate) fn of(frame: &[u8]) -> Self {
+        let link = network(frame).map(|it| it.link).filter(|&link| link > 0);
+        Self { own: tag_ids(frame), inner: link.map(|link| tag_ids(&frame[link..])) }
+    }
 }
 
 /// Tags the frame that starts [`TAG_LEN`] bytes into `frame`.
@@ -81,6 +114,8 @@ pub(crate) struct Network {
     /// [`IPV4`] or [`IPV6`].
     pub(crate) ethertype: u16,
     pub(crate) start: usize,
+    /// Where the Ethernet header that it is behind starts: zero, unless that is in a pseudowire.
+    pub(crate) link: usize,
     /// MPLS does not name its payload, so behind it IP is a guess, good for reading only.
     pub(crate) guessed: bool,
 }
@@ -100,12 +135,16 @@ pub(crate) fn payload(frame: &[u8]) -> Option<(u16, usize)> {
     Some((ethertype, start + PPPOE_LEN + 2))
 }
 
-/// Looks for IP behind VLAN tags, PPPoE and MPLS.
+/// Looks for IP behind VLAN tags, PPPoE and MPLS, and in an Ethernet pseudowire.
 #[inline]
 pub(crate) fn network(frame: &[u8]) -> Option<Network> {
     match payload(frame)? {
-        (ethertype @ (IPV4 | IPV6), start) => Some(Network { ethertype, start, guessed: false }),
-        (kind, start) if MPLS.contains(&kind) => behind_mpls(frame, start),
+        (ethertype @ (IPV4 | IPV6), start) => {
+            Some(Network { ethertype, start, link: 0, guessed: false })
+        }
+        (kind, start) if MPLS.contains(&kind) => {
+            pseudowire::network(frame, start + label_stack_len(frame.get(start..)?)?)
+        }
         _ => None,
     }
 }
@@ -115,14 +154,4 @@ pub(super) fn label_stack_len(bytes: &[u8]) -> Option<usize> {
     let labels = bytes.as_chunks::<LABEL_LEN>().0;
     let bottom = labels.iter().take(MAX_LABELS).position(|label| label[2] & 1 == 1)?;
     Some((bottom + 1) * LABEL_LEN)
-}
-
-fn behind_mpls(frame: &[u8], stack: usize) -> Option<Network> {
-    let start = stack + label_stack_len(frame.get(stack..)?)?;
-    let ethertype = match frame.get(start)? >> 4 {
-        4 => IPV4,
-        6 => IPV6,
-        _ => return None,
-    };
-    Some(Network { ethertype, start, guessed: true })
 }

@@ -103,7 +103,7 @@ impl<'a> Ip<'a> {
         }
     }
 
-    /// The packet in an Ethernet frame, under any tags, labels or PPPoE.
+    /// The packet in an Ethernet frame, under any tags, labels or PPPoE, or in a pseudowire.
     #[inline]
     pub(crate) fn of_frame(frame: &'a [u8]) -> Option<Self> {
         let network = ethernet::network(frame)?;

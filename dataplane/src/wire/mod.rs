@@ -12,6 +12,7 @@ pub(crate) mod ipv4;
 pub(crate) mod ipv6;
 pub(crate) mod label;
 pub(crate) mod offload;
+mod pseudowire;
 pub(crate) mod routing;
 #[cfg(any(test, feature = "workloads"))]
 pub(crate) mod samples;

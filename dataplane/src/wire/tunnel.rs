@@ -2,6 +2,7 @@
 
 use super::ethernet::{self, LABEL_LEN};
 use super::ip::{Ip, UDP};
+use super::pseudowire::behind_control_word;
 use super::{be16_at, bytes_at};
 
 const IPIP: u8 = 4;
@@ -201,12 +202,8 @@ fn mpls(bytes: &[u8]) -> Option<Tunnel<'_>> {
     let session = labels.fold(0, |all: u64, &entry| {
         all.rotate_left(21) ^ u64::from(u32::from_be_bytes(entry) >> 12)
     });
-    let behind_control_word = || match rest {
-        // With a sequence number, the far end would drop what another flow has overtaken.
-        [0..0x10, _, 0, 0, frame @ ..] => guess_frame(frame),
-        _ => None,
-    };
-    let packet = Ip::guess(rest).or_else(|| guess_frame(rest)).or_else(behind_control_word);
+    let in_frame = || guess_frame(rest).or_else(|| guess_frame(behind_control_word(rest)?));
+    let packet = Ip::guess(rest).or_else(in_frame);
     Some(Tunnel { session, inner: packet.into() })
 }
 

@@ -11,7 +11,7 @@ wide,,Town,198.19.0.0/24,2001:db8:100::/48,500,500
 narrow,,Mast,198.19.0.7,2001:db8:100:7::/64,500,500
 ";
 
-fn frame(from: &str, to: &str) -> Vec<u8> {
+pub(super) fn frame(from: &str, to: &str) -> Vec<u8> {
     let end = |it: &str| if it.contains(':') { format!("[{it}]:9") } else { format!("{it}:9") };
     datagram(&end(from), &end(to)).frame()
 }
@@ -34,7 +34,7 @@ fn bridged(keys: &str, frames: &[Vec<u8>]) -> Replay {
     replay(&(isp.table(&format!("buffers = 4096, {keys}")) + &bridge([1500; 2], "")), frames)
 }
 
-fn packets(replay: &Replay, id: &str) -> [u64; 2] {
+pub(super) fn packets(replay: &Replay, id: &str) -> [u64; 2] {
     ["down", "up"].map(|way| entry(&replay.subscribers, id)[way]["packets"].as_u64().unwrap())
 }
 
@@ -54,6 +54,40 @@ fn the_longest_prefix_finds_a_circuit_each_way_under_any_wrapping() {
             assert_eq!(packets(&replay, id), [[count, 0], [0, count]][way], "{id}");
         }
     }
+}
+
+#[test]
+fn customers_in_a_pseudowire_are_found_and_the_unknown_are_dropped() {
+    let carried = |frame: Vec<u8>| {
+        let [plain, tagged, _, pppoe] = wrapped(&frame);
+        let outer = [&frame[..12], &[0x88, 0x47, 0, 1, 0, 64, 0, 2, 1, 64]].concat();
+        let both = |inner: Vec<u8>| [&[][..], &[0; 4]].map(|word| [&outer, word, &inner].concat());
+        [plain, tagged, pppoe].map(both).concat()
+    };
+    for (way, port) in ["b", "a"].into_iter().enumerate() {
+        let carried = |(peer, own)| carried([frame(peer, own), frame(own, peer)][way].clone());
+        let known = [("198.18.0.1", "198.19.0.7"), ("2001:db8::1", "2001:db8:100::1")];
+        let (known, unknown) = (known.map(carried).concat(), carried(("198.18.0.1", "198.19.9.9")));
+        let keys = format!("ports = '{port}', unknown = 'drop'");
+        let replay = bridged(&keys, &[&unknown[..], &known].concat());
+        assert_eq!((&replay.sent[1], replay.drops()), (&known, vec![("unknown_address", 6)]));
+        assert_eq!(["narrow", "wide"].map(|id| packets(&replay, id)[way]), [6, 6]);
+    }
+}
+
+#[test]
+fn a_flood_in_a_pseudowire_is_shaped_and_spares_its_circuits_other_flow() {
+    let frame = |from| {
+        let inner = Datagram { len: 1200, ..datagram(from, "198.19.0.1:9") }.frame();
+        [&inner[..12], &[0x88, 0x47, 0, 2, 1, 64, 0, 0, 0, 0], &inner].concat()
+    };
+    let (flood, other) = (frame("198.18.0.1:1"), frame("198.18.0.1:2"));
+    let frames = [vec![flood.clone(); 1000], vec![other.clone(); 5]].concat();
+    let isp = Isp::new("home,,,198.19.0.1,,1,1\n");
+    let replay =
+        replay(&(isp.table("ports = 'b', buffers = 4096") + &bridge([1500; 2], "")), &frames);
+    let count = |frame| replay.sent[1].iter().filter(|sent| *sent == frame).count();
+    assert!(count(&flood) < 500 && count(&other) == 5, "{} {}", count(&flood), count(&other));
 }
 
 #[test]
