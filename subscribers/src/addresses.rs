@@ -13,6 +13,8 @@ use pages::Pages;
 use serde::Deserialize;
 use simd::lanes;
 
+use crate::Vlan;
+
 const EMPTY: u32 = u32::MAX;
 const LANES: usize = 64;
 /// Unknown addresses with a rate are hashed to this many circuits.
@@ -97,6 +99,21 @@ impl Key for u128 {
     }
 }
 
+impl<K: Key> Key for (K, Vlan) {
+    #[inline(always)]
+    fn prefix(self, len: u8) -> Self {
+        (self.0.prefix(len), self.1)
+    }
+
+    #[inline(always)]
+    fn hash(self) -> u32 {
+        // Stirred, since a run of VLANs may each have the same run of addresses.
+        let vlan = u64::from(self.1.bits()).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        let vlan = (vlan ^ vlan >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        self.0.hash().wrapping_add(vlan as u32)
+    }
+}
+
 /// The prefixes of one length, by linear probing. It is a third full.
 struct Table<K> {
     len: u8,
@@ -107,7 +124,8 @@ impl<K: Key> Table<K> {
     fn new(len: u8, prefixes: &[(K, u32)]) -> Self {
         let entries = Pages::filled(3 * prefixes.len(), |_| (K::default(), EMPTY));
         let mut table = Self { len, entries };
-        for &(address, slot) in prefixes {
+        // Backwards, so that of two with one key the first stays.
+        for &(address, slot) in prefixes.iter().rev() {
             let key = address.prefix(len);
             let at = table.place(key, table.home(key));
             table.entries[at] = (key, slot);
@@ -170,10 +188,65 @@ impl<K: Key> Family<K> {
     }
 }
 
+/// One IP version's prefixes.
+struct Version<K> {
+    /// Those of the rows that name no VLAN.
+    plain: Family<K>,
+    /// The others, each in its own VLAN and in [`Vlan::ANY`].
+    tagged: Family<(K, Vlan)>,
+}
+
+/// What a [`Version`] is made from, by length.
+#[derive(Default)]
+struct Prefixes<K> {
+    plain: BTreeMap<u8, Vec<(K, u32)>>,
+    tagged: BTreeMap<u8, Vec<((K, Vlan), u32)>>,
+}
+
+impl<K: Key> Prefixes<K> {
+    fn add(&mut self, (address, len): (K, u8), vlan: Vlan, slot: u32) {
+        match vlan {
+            Vlan::NONE => self.plain.entry(len).or_default().push((address, slot)),
+            _ => self
+                .tagged
+                .entry(len)
+                .or_default()
+                .extend([vlan, Vlan::ANY].map(|it| ((address, it), slot))),
+        }
+    }
+
+    fn build(&self) -> Version<K> {
+        Version { plain: Family::new(&self.plain), tagged: Family::new(&self.tagged) }
+    }
+}
+
+impl<K: Key> Version<K> {
+    fn find_one(&self, address: K, longest: u8, vlan: Vlan) -> Option<u32> {
+        let tagged = |vlan| self.tagged.find_one((address, vlan), longest);
+        let found = tagged(vlan).or_else(|| tagged(vlan.outer()));
+        found.or_else(|| self.plain.find_one(address, longest))
+    }
+
+    #[inline(never)]
+    fn find_tagged(
+        &self,
+        (addresses, vlans): (&[K; LANES], &[Vlan; LANES]),
+        sought: u64,
+        mut found: impl FnMut(usize, u32),
+    ) -> u64 {
+        let mut keys = std::array::from_fn(|lane| (addresses[lane], vlans[lane]));
+        let (left, mut with_two_tags) = (self.tagged.find(&keys, sought, &mut found), 0);
+        for lane in lanes(left).filter(|&lane| vlans[lane] != vlans[lane].outer()) {
+            (keys[lane].1, with_two_tags) = (vlans[lane].outer(), with_two_tags | 1 << lane);
+        }
+        left & !with_two_tags | self.tagged.find(&keys, with_two_tags, found)
+    }
+}
+
 /// The slot of each circuit's prefixes. It never changes: a reload makes another.
 pub struct Addresses {
-    v4: Family<u32>,
-    v6: Family<u128>,
+    v4: Version<u32>,
+    v6: Version<u128>,
     unknown: Unknown,
     /// Keys the choice of an unknown address's slot, so that none can aim at another's.
     salt: u64,
@@ -182,40 +255,74 @@ pub struct Addresses {
 impl Addresses {
     /// It keeps the slots that `previous` gave unknown addresses.
     pub(crate) fn new(
-        prefixes: impl Iterator<Item = (IpNet, u32)>,
+        prefixes: impl Iterator<Item = ((IpNet, Vlan), u32)>,
         unknown: Unknown,
         previous: Option<&Self>,
     ) -> Self {
-        let (mut v4, mut v6) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
-        for (prefix, slot) in prefixes {
+        let (mut v4, mut v6) = (Prefixes::default(), Prefixes::default());
+        for ((prefix, vlan), slot) in prefixes {
             let len = prefix.prefix_len();
             match prefix.addr() {
-                IpAddr::V4(address) => v4.entry(len).or_default().push((address.to_bits(), slot)),
-                IpAddr::V6(address) => v6.entry(len).or_default().push((address.to_bits(), slot)),
+                IpAddr::V4(address) => v4.add((address.to_bits(), len), vlan, slot),
+                IpAddr::V6(address) => v6.add((address.to_bits(), len), vlan, slot),
             }
         }
         let salt = previous.map_or_else(|| RandomState::new().hash_one(()), |it| it.salt);
-        Self { v4: Family::new(&v4), v6: Family::new(&v6), unknown, salt }
+        Self { v4: v4.build(), v6: v6.build(), unknown, salt }
     }
 
-    /// The slot of the longest prefix that holds all of `prefix`.
+    /// The slot of the longest prefix that holds all of `prefix`, among those without a VLAN.
     pub fn find(&self, prefix: IpNet) -> Option<u32> {
+        self.find_in(prefix, Vlan::NONE)
+    }
+
+    /// The same in a `vlan`: among the prefixes for both its tags, or else those for its outer tag,
+    /// or else those without a VLAN.
+    pub fn find_in(&self, prefix: IpNet, vlan: Vlan) -> Option<u32> {
         match prefix.addr() {
-            IpAddr::V4(address) => self.v4.find_one(address.to_bits(), prefix.prefix_len()),
-            IpAddr::V6(address) => self.v6.find_one(address.to_bits(), prefix.prefix_len()),
+            IpAddr::V4(address) => self.v4.find_one(address.to_bits(), prefix.prefix_len(), vlan),
+            IpAddr::V6(address) => self.v6.find_one(address.to_bits(), prefix.prefix_len(), vlan),
         }
     }
 
     /// Gives `found` each of the lanes `sought` that has a circuit, with its slot. Returns the others.
     #[inline]
     pub fn find_v4(&self, all: &[u32; LANES], sought: u64, found: impl FnMut(usize, u32)) -> u64 {
-        self.v4.find(all, sought, found)
+        self.v4.plain.find(all, sought, found)
     }
 
     /// The same for IPv6.
     #[inline]
     pub fn find_v6(&self, all: &[u128; LANES], sought: u64, found: impl FnMut(usize, u32)) -> u64 {
-        self.v6.find(all, sought, found)
+        self.v6.plain.find(all, sought, found)
+    }
+
+    /// Whether any prefix has a VLAN.
+    #[inline]
+    pub fn has_vlans(&self) -> bool {
+        !self.v4.tagged.0.is_empty() || !self.v6.tagged.0.is_empty()
+    }
+
+    /// As [`find_v4`](Self::find_v4), among the prefixes that have a VLAN. Call it before that.
+    #[inline]
+    pub fn find_tagged_v4(
+        &self,
+        all: (&[u32; LANES], &[Vlan; LANES]),
+        sought: u64,
+        found: impl FnMut(usize, u32),
+    ) -> u64 {
+        self.v4.find_tagged(all, sought, found)
+    }
+
+    /// The same for IPv6.
+    #[inline]
+    pub fn find_tagged_v6(
+        &self,
+        all: (&[u128; LANES], &[Vlan; LANES]),
+        sought: u64,
+        found: impl FnMut(usize, u32),
+    ) -> u64 {
+        self.v6.find_tagged(all, sought, found)
     }
 
     /// A well-mixed hash of the host that has an unknown address, and the slot that it is shaped in.
@@ -250,7 +357,8 @@ mod tests {
         };
         let prefixes = std::iter::repeat_with(&mut address).enumerate().map(prefix).take(40);
         let prefixes: BTreeMap<_, _> = prefixes.zip(0..).collect();
-        let table = Addresses::new(prefixes.clone().into_iter(), Unknown::Pass, None);
+        let claims = prefixes.iter().map(|(&prefix, &slot)| ((prefix, Vlan::NONE), slot));
+        let table = Addresses::new(claims, Unknown::Pass, None);
         for address in std::iter::repeat_with(address).take(5000) {
             let holding = prefixes.iter().filter(|(prefix, _)| prefix.contains(&address));
             let expected = holding.max_by_key(|(prefix, _)| prefix.prefix_len()).map(|it| *it.1);

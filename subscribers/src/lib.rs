@@ -10,9 +10,11 @@ mod problem;
 mod read;
 mod roster;
 mod saved;
+mod vlan;
 
 pub use addresses::{Addresses, Unknown};
 pub use placement::{Changes, Placement};
 pub use problem::{Problem, Refusal};
 pub use read::{Files, LastGood};
 pub use roster::{Circuit, Member, Roster, Site, Source};
+pub use vlan::Vlan;

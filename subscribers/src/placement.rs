@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use aqm::{Direction, Plan, Rate, Tree};
 
-use crate::{Addresses, Member, Roster, Unknown};
+use crate::{Addresses, Circuit, Member, Roster, Unknown, Vlan};
 
 /// Each root of the tree has this part of its port's rate, so that no queue stands at the port itself.
 const ROOT_SHARE: f64 = 0.997;
@@ -131,17 +131,18 @@ impl Placement {
             if shaping != Some((site, circuit.plans)) {
                 tree.set_circuit(own, site, circuit.plans);
             }
-            let had = before.map_or(&[][..], |before| &before.addresses);
-            if *had != *circuit.addresses {
+            let had = || before.into_iter().flat_map(Circuit::claims);
+            let has_same_addresses = had().eq(circuit.claims());
+            if !has_same_addresses {
                 changes.has_new_addresses = true;
                 // Both lists are in order.
-                let lacks = |all: &[_], prefix| all.binary_search(prefix).is_err();
-                let gained = circuit.addresses.iter().filter(|prefix| lacks(had, prefix));
-                let owners = gained.map(|&prefix| self.addresses.find(prefix));
-                changes.losers.extend(owners.map(|slot| slot.unwrap_or(Unknown::FIRST_SLOT)));
-                changes
-                    .losers
-                    .extend(had.iter().any(|it| lacks(&circuit.addresses, it)).then_some(own));
+                let (had, has): (Vec<_>, Vec<_>) = (had().collect(), circuit.claims().collect());
+                let lacks = |all: &[_], claim| all.binary_search(claim).is_err();
+                for &(prefix, vlan) in has.iter().filter(|claim| lacks(&had, claim)) {
+                    let owners = [vlan, Vlan::ANY].map(|it| self.addresses.find_in(prefix, it));
+                    changes.losers.extend(owners.map(|slot| slot.unwrap_or(Unknown::FIRST_SLOT)));
+                }
+                changes.losers.extend(had.iter().any(|it| lacks(&has, it)).then_some(own));
             }
             let Some(before) = before else {
                 changes.circuits[0] += 1;
@@ -150,8 +151,8 @@ impl Placement {
             };
             let has_moved =
                 slot(&old_sites, before.parent) != slot(&self.sites.taken, circuit.parent);
-            let is_same = (before.plans, &before.name, had)
-                == (circuit.plans, &circuit.name, &*circuit.addresses);
+            let is_same = has_same_addresses
+                && (before.plans, &before.name) == (circuit.plans, &circuit.name);
             changes.circuits[1] += usize::from(has_moved || !is_same);
         }
 
@@ -167,8 +168,8 @@ impl Placement {
         changes.has_new_addresses |= !changes.losers.is_empty();
         if changes.has_new_addresses {
             let circuits = new.circuits.iter().zip(&self.circuits.taken);
-            let prefixes = circuits
-                .flat_map(|(circuit, &slot)| circuit.addresses.iter().map(move |&it| (it, slot)));
+            let prefixes =
+                circuits.flat_map(|(circuit, &slot)| circuit.claims().map(move |it| (it, slot)));
             self.addresses = Arc::new(Addresses::new(prefixes, unknown, Some(&self.addresses)));
         }
         changes

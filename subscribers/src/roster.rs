@@ -6,7 +6,7 @@ use aqm::{Plan, Rate};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::Problem;
+use crate::{Problem, Vlan};
 
 /// Every circuit and site. Pairs are in the order of [`Direction::BOTH`](aqm::Direction::BOTH).
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -50,8 +50,18 @@ pub struct Circuit {
     pub parent: Option<usize>,
     /// Its rates.
     pub plans: [Plan; 2],
-    /// No other circuit has one of these, though it may have a prefix within one.
+    /// No other circuit has one of these in the same VLAN, though it may have a prefix within one.
     pub addresses: Box<[IpNet]>,
+    /// The VLAN of each of those. It is empty if none has one.
+    pub vlans: Box<[Vlan]>,
+}
+
+impl Circuit {
+    /// Each of its addresses with its VLAN, in order.
+    pub fn claims(&self) -> impl Iterator<Item = (IpNet, Vlan)> + '_ {
+        let vlans = self.vlans.iter().copied().chain(std::iter::repeat(Vlan::NONE));
+        self.addresses.iter().copied().zip(vlans)
+    }
 }
 
 /// A link that circuits or other sites share.

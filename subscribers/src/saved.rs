@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use aqm::{Plan, Rate, Tree};
 use serde::{Deserialize, Serialize};
 
-use crate::{Circuit, Roster, Site};
+use crate::{Circuit, Roster, Site, Vlan};
 
 /// A minimum and a maximum, in bit/s.
 type Rates = (u64, u64);
@@ -42,6 +42,8 @@ struct SavedCircuit<'a> {
     down: Rates,
     up: Rates,
     addresses: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    vlans: Vec<Vlan>,
 }
 
 fn rates(plan: Plan) -> Rates {
@@ -68,17 +70,24 @@ impl<'a> SavedSite<'a> {
 }
 
 impl<'a> SavedCircuit<'a> {
-    fn new(Circuit { id, name, parent, plans, addresses }: &'a Circuit) -> Self {
+    fn new(Circuit { id, name, parent, plans, addresses, vlans }: &'a Circuit) -> Self {
         let ([id, name], [down, up]) = ([id, name].map(|it| Cow::from(&**it)), plans.map(rates));
         let addresses = addresses.iter().map(ToString::to_string).collect();
-        Self { id, name, parent: *parent, down, up, addresses }
+        Self { id, name, parent: *parent, down, up, addresses, vlans: vlans.to_vec() }
     }
 
     fn restore(self) -> Option<Circuit> {
-        let Self { id, name, parent, down, up, addresses } = self;
+        let Self { id, name, parent, down, up, addresses, vlans } = self;
         let addresses = addresses.iter().map(|it| it.parse().ok()).collect::<Option<_>>()?;
         let plans = [down, up].map(plan);
-        Some(Circuit { id: id.into(), name: name.into(), parent, plans, addresses })
+        Some(Circuit {
+            id: id.into(),
+            name: name.into(),
+            parent,
+            plans,
+            addresses,
+            vlans: vlans.into(),
+        })
     }
 }
 
@@ -110,6 +119,7 @@ impl Roster {
         }) && self.circuits.iter().all(|circuit| {
             circuit.parent.is_none_or(|parent| parent < self.sites.len())
                 && circuit.plans.iter().all(|it| is_in_range(it) && it.max >= *Self::RATES.start())
+                && [0, circuit.addresses.len()].contains(&circuit.vlans.len())
                 && circuit_ids.insert(&circuit.id)
         })
     }

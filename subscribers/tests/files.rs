@@ -250,3 +250,20 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_vlan_gives_one_address_to_several_circuits() {
+    let rows =
+        [("a", "100"), ("b", " 100/200"), ("c", "101.0"), ("d", ""), ("e", "100"), ("a", "7:9")];
+    let bad = ["4095", "0.7", "1.2.3", "-1", "ten", "1 2"].map(|vlan| ("bad", vlan));
+    let row = |(id, vlan)| format!("{id},198.19.0.1,5,5,{vlan}\n");
+    let rows: String = rows.into_iter().chain(bad).map(row).collect();
+    let roster = read(&format!("Circuit ID,IPv4,Download Max,Upload Max,Vlan\n{rows}"));
+    let vlans = roster.circuits.iter().map(|it| it.vlans.iter().map(ToString::to_string).collect());
+    let vlans: Vec<Vec<_>> = vlans.collect();
+    assert_eq!(vlans, [&["7.9", "100"][..], &["100.200"], &["101"], &[], &[]]);
+    assert_eq!(roster.skipped_rows, bad.len());
+    let duplicate = "circuit \"e\" has 198.19.0.1/32 in VLAN 100, and so has \"a\"";
+    assert_has(&warnings(&roster), &[duplicate, "column \"VLAN\": \"4095\" is not a VLAN"]);
+    assert_eq!(Roster::restore(&roster.save()).unwrap().circuits, roster.circuits);
+}

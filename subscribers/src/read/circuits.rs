@@ -15,7 +15,7 @@ use super::number;
 use super::rows::{Place, Rows};
 use super::text::{WRITE_WHOLE, line_of};
 use crate::problem::{printable, quoted};
-use crate::{Circuit, Problem, Roster};
+use crate::{Circuit, Problem, Roster, Vlan};
 
 pub(super) const MAX_MEBIBYTES: u64 = 512;
 const MAX_LINES: usize = 4_000_000;
@@ -30,6 +30,7 @@ const MAX_PROBLEMS: usize = 100_000;
 struct Device {
     plans: [Plan; 2],
     addresses: Vec<IpNet>,
+    vlan: Vlan,
     warnings: Vec<Problem>,
 }
 
@@ -39,8 +40,8 @@ struct Table<'a> {
     /// For each circuit, its first row.
     lines: Vec<usize>,
     by_id: HashMap<Box<str>, usize>,
-    /// Each address as it is claimed: by which circuit, and on which row.
-    claims: Vec<(IpNet, u32, u32)>,
+    /// Each address and its VLAN as they are claimed: on which row, and by which circuit.
+    claims: Vec<((IpNet, Vlan), u32, u32)>,
     unknown_parents: HashSet<String>,
     problems: &'a mut Vec<Problem>,
 }
@@ -166,6 +167,12 @@ fn device(
             }
         }
     }
+    let vlan = Vlan::parse(cell(Column::Vlan)).unwrap_or_else(|| {
+        let cause = format!("{} is not a VLAN", quoted(cell(Column::Vlan)));
+        let cure = "write one id from 1 to 4094, or 100/200 for two tags; give each VLAN a row";
+        fault(Column::Vlan, Problem::new(cause, cure));
+        Vlan::NONE
+    });
     let [down_min, up_min, down_max, up_max] = Column::RATES.map(|column| {
         let (text, is_max) = (cell(column), matches!(column, Column::DownMax | Column::UpMax));
         let rate = match text {
@@ -202,7 +209,7 @@ fn device(
         warnings.push(Problem::new(cause, "write cake, fq_codel, none or nothing").under("sqm"));
     }
     let plans = [Plan::new(down_min, down_max), Plan::new(up_min, up_max)];
-    Ok(Device { plans, addresses, warnings })
+    Ok(Device { plans, addresses, vlan, warnings })
 }
 
 /// Some programs read `010` as ten, and others as eight.
@@ -277,7 +284,7 @@ impl<'a> Table<'a> {
     }
 
     fn add(&mut self, header: &Header, cells: &StringRecord, device: Device, line: usize) {
-        let Device { plans, addresses, warnings } = device;
+        let Device { plans, addresses, vlan, warnings } = device;
         self.problems.extend(warnings.into_iter().map(|warning| warning.at(line)));
         let parent = self.parent(header, cells, line);
         let id = printable(header.cell(cells, Column::Id), MAX_ID_CHARS);
@@ -298,13 +305,13 @@ impl<'a> Table<'a> {
             }
             Entry::Vacant(new) => {
                 let name = printable(header.cell(cells, Column::Name), MAX_NAME_CHARS);
-                let id = new.key().clone();
-                self.circuits.push(Circuit { id, name, parent, plans, addresses: Box::default() });
+                let (id, (addresses, vlans)) = (new.key().clone(), Default::default());
+                self.circuits.push(Circuit { id, name, parent, plans, addresses, vlans });
                 self.lines.push(line);
                 *new.insert(self.circuits.len() - 1)
             }
         };
-        self.claims.extend(addresses.into_iter().map(|prefix| (prefix, line as u32, index as u32)));
+        self.claims.extend(addresses.into_iter().map(|it| ((it, vlan), line as u32, index as u32)));
     }
 
     /// Puts back the last good settings of each running circuit that has a `skipped` row.
@@ -319,7 +326,7 @@ impl<'a> Table<'a> {
             let cause = format!("circuit {} keeps its last good settings", quoted(&circuit.id));
             self.problems.push(Problem::new(cause, "mend the row, and reload").at(line));
             let index = self.by_id.get(&circuit.id).copied().unwrap_or(self.circuits.len());
-            claims.extend(circuit.addresses.iter().map(|&it| (it, line as u32, index as u32)));
+            claims.extend(circuit.claims().map(|it| (it, line as u32, index as u32)));
             kept.insert(index as u32);
             match self.circuits.get_mut(index) {
                 Some(read) => *read = circuit,
@@ -334,22 +341,28 @@ impl<'a> Table<'a> {
     fn finish(mut self) -> Vec<Circuit> {
         drop(self.by_id);
         self.claims.sort_unstable();
-        self.claims.dedup_by(|(prefix, line, loser), (same, row, winner)| {
-            if prefix == same && loser != winner && self.problems.len() < MAX_PROBLEMS {
+        self.claims.dedup_by(|(claim, line, loser), (same, row, winner)| {
+            if claim == same && loser != winner && self.problems.len() < MAX_PROBLEMS {
                 let [loser, winner] =
                     [*loser, *winner].map(|it| quoted(&self.circuits[it as usize].id));
+                let (prefix, vlan) = *claim;
+                let place = if vlan == Vlan::NONE { String::new() } else { format!(" in VLAN {vlan}") };
                 let cause = format!(
-                    "circuit {loser} has {prefix}, and so has {winner} on row {row}, which wins"
+                    "circuit {loser} has {prefix}{place}, and so has {winner} on row {row}, which wins"
                 );
                 let column = if prefix.addr().is_ipv4() { Column::Ipv4 } else { Column::Ipv6 };
-                let problem = Problem::new(cause, "give the address to one circuit");
+                let problem = Problem::new(cause, "give the address to one circuit, or tell them apart by a VLAN column");
                 self.problems.push(problem.at(*line as usize).under(column.title()));
             }
-            prefix == same
+            claim == same
         });
         self.claims.sort_by_key(|&(.., circuit)| circuit);
         for own in self.claims.chunk_by(|one, other| one.2 == other.2) {
-            self.circuits[own[0].2 as usize].addresses = own.iter().map(|claim| claim.0).collect();
+            let (circuit, claims) =
+                (&mut self.circuits[own[0].2 as usize], own.iter().map(|it| it.0));
+            let has_vlans = claims.clone().any(|(_, vlan)| vlan != Vlan::NONE);
+            circuit.addresses = claims.clone().map(|(prefix, _)| prefix).collect();
+            circuit.vlans = claims.filter(|_| has_vlans).map(|(_, vlan)| vlan).collect();
         }
         self.circuits.shrink_to_fit();
         self.circuits

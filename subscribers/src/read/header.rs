@@ -23,6 +23,7 @@ pub(super) enum Column {
     UpMin,
     DownMax,
     UpMax,
+    Vlan,
     Comment,
     Sqm,
 }
@@ -39,6 +40,7 @@ const TITLES: [&str; Column::Sqm as usize + 1] = [
     "Upload Min Mbps",
     "Download Max Mbps",
     "Upload Max Mbps",
+    "VLAN",
     "Comment",
     "sqm",
 ];
