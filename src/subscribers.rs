@@ -110,7 +110,12 @@ fn describe(mut listing: Listing<Traffic>, most: usize) -> String {
         [sites, circuits, strangers].iter().filter(|it| !it.is_empty()).map(Table::to_string),
     );
     match &listing.circuits[..] {
-        [Entry { addresses: Some(addresses), limit: Some(limit), if_shaped, .. }] => {
+        [Entry { addresses: Some(addresses), vlans, limit: Some(limit), if_shaped, .. }] => {
+            let placed = |(at, address): (usize, &String)| match vlans.get(at) {
+                Some(Some(vlan)) => format!("{address} in VLAN {vlan}"),
+                _ => address.clone(),
+            };
+            let addresses: Vec<_> = addresses.iter().enumerate().map(placed).collect();
             parts.push(format!("addresses: {}\n{}", addresses.join(", "), limit.text));
             parts.extend(if_shaped.iter().map(|limit| limit.text.clone()));
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use aqm::Plan;
 use serde::{Deserialize, Serialize};
 pub use subscribers::Problem;
-use subscribers::{Member, Roster};
+use subscribers::{Member, Roster, Vlan};
 
 use crate::stats::SideStats;
 
@@ -47,6 +47,9 @@ pub struct Entry<T> {
     /// A circuit's prefixes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub addresses: Option<Vec<String>>,
+    /// The VLAN of each of those, as `100` or `100.200`. It is empty if none has one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vlans: Vec<Option<String>>,
     /// Whether a site is only counted.
     #[serde(default, rename = "virtual", skip_serializing_if = "Option::is_none")]
     pub is_virtual: Option<bool>,
@@ -173,9 +176,12 @@ impl Page {
 
 impl<T> Entry<T> {
     pub(crate) fn new(roster: &Roster, member: Member, [down, up]: [T; 2]) -> Self {
+        let mut vlans = Vec::new();
         let (id, name, parent, addresses, is_virtual) = match member {
             Member::Circuit(index) => {
                 let own = &roster.circuits[index];
+                vlans
+                    .extend(own.vlans.iter().map(|it| (*it != Vlan::NONE).then(|| it.to_string())));
                 let addresses = own.addresses.iter().map(ToString::to_string).collect();
                 (&own.id, &own.name, own.parent, Some(addresses), None)
             }
@@ -187,7 +193,7 @@ impl<T> Entry<T> {
         let parent = parent.map(|site| roster.sites[site].name.to_string());
         let (id, name) = (id.to_string(), name.to_string());
         let (tcp, limit, if_shaped) = (None, None, None);
-        Self { id, name, parent, down, up, addresses, is_virtual, tcp, limit, if_shaped }
+        Self { id, name, parent, down, up, addresses, vlans, is_virtual, tcp, limit, if_shaped }
     }
 
     /// Its name, or its ID if it has none.

@@ -27,7 +27,7 @@ reasons! {
     Oversized = "oversized",
     /// Sent to another station.
     OtherMac = "other_mac",
-    /// Tagged with a VLAN that the routed port does not have.
+    /// In none of the VLANs that its port routes or bridges.
     UnknownVlan = "unknown_vlan",
     /// Received while the interface's twin is set down.
     LinkDown = "link_down",

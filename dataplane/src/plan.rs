@@ -37,7 +37,8 @@ pub struct Port {
     pub mac: Option<Mac>,
     /// The largest payload, behind any VLAN tags.
     pub mtu: u16,
-    /// The tagged interfaces of a routed port.
+    /// The tagged interfaces of a routed port. Those of a port that is its own peer are bridged in
+    /// pairs: the first to the second, and so on. It then drops every other frame.
     pub vlans: Vec<Vlan>,
     /// Its queue.
     pub egress: EgressConfig,
@@ -50,6 +51,13 @@ impl Port {
             Role::Routed { addresses } => addresses,
             Role::Bridge { .. } => &[],
         }
+    }
+
+    /// The id of the VLAN that its VLAN `id` is bridged to.
+    pub fn bridged_vlan(&self, id: u16) -> Option<u16> {
+        let place = self.vlans.iter().position(|vlan| vlan.id == id)?;
+        let other = self.vlans.get(place ^ 1).filter(|_| matches!(self.role, Role::Bridge { .. }));
+        other.map(|vlan| vlan.id)
     }
 }
 
@@ -199,7 +207,7 @@ impl Interface {
                 port: index,
                 vlan: Some(vlan.id),
                 mtu: vlan.mtu,
-                is_routed: true,
+                is_routed: matches!(port.role, Role::Routed { .. }),
                 addresses: vlan.addresses.clone(),
             })
         });

@@ -15,6 +15,7 @@ use simd::lanes;
 
 use crate::dpdk::{BURST, Flag, Mbuf};
 use crate::ids::PortId;
+use crate::wire::ethernet::Tags;
 use crate::wire::segment::Segment;
 
 const RING: usize = 1 << 14;
@@ -31,6 +32,18 @@ pub struct Sample {
     pub is_departure: bool,
     /// What its headers say.
     pub segment: Segment,
+    /// Those that it leaves with.
+    pub(crate) tags: Tags,
+    /// Whether an arrival came by a VLAN that faces the subscribers.
+    pub(crate) is_upload: bool,
+}
+
+/// Where a burst came from.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub(crate) port: PortId,
+    /// The lanes that came from subscribers.
+    pub(crate) uploads: u64,
 }
 
 /// The TCP flows that are chosen: those whose ports hash to a run of the 65,536 values.
@@ -125,21 +138,28 @@ impl Sampler {
         Window { start: (word >> 16) as u16, span: word as u16 }
     }
 
-    /// Returns whether it was noted.
-    fn note(&mut self, mbuf: &Mbuf, port: PortId, is_departure: bool, time: Nanos) -> bool {
+    /// Returns whether it was noted. `is_upload` is `None` for a departure.
+    fn note(&mut self, mbuf: &Mbuf, port: PortId, is_upload: Option<bool>, time: Nanos) -> bool {
         if self.ring.is_full() {
             self.shared.has_overflowed.store(true, Relaxed);
             return false;
         }
-        let sample = |segment| Sample { time, port: port.index() as u16, is_departure, segment };
+        let sample = |segment| Sample {
+            time,
+            port: port.index() as u16,
+            is_departure: is_upload.is_none(),
+            segment,
+            tags: Tags::of(mbuf.bytes()),
+            is_upload: is_upload == Some(true),
+        };
         Segment::of(mbuf.bytes()).is_some_and(|segment| self.ring.push(sample(segment)).is_ok())
     }
 
     /// Notes the arrival of the lanes `chosen`.
     #[inline]
-    pub(crate) fn watch(&mut self, chosen: u64, frames: &mut [Mbuf], from: PortId, now: Nanos) {
+    pub(crate) fn watch(&mut self, chosen: u64, frames: &mut [Mbuf], from: Source, now: Nanos) {
         for lane in lanes(chosen) {
-            if self.note(&frames[lane], from, false, now) {
+            if self.note(&frames[lane], from.port, Some(from.uploads >> lane & 1 == 1), now) {
                 frames[lane].set(self.flag, true);
             }
         }
@@ -152,7 +172,7 @@ impl Sampler {
         slots: &[u32; BURST],
         chosen: u64,
         frames: &mut [Mbuf],
-        from: PortId,
+        from: Source,
         now: Nanos,
     ) {
         // Nearly always no lane is, and this test is vector code.
@@ -171,7 +191,7 @@ impl Sampler {
         let flag = self.flag;
         for mbuf in frames.iter_mut().filter(|mbuf| mbuf.has(flag)) {
             mbuf.set(flag, false);
-            self.note(mbuf, to, true, now);
+            self.note(mbuf, to, None, now);
         }
     }
 }

@@ -63,7 +63,12 @@ pub(super) struct Port {
 
 impl Port {
     pub(super) fn is_routed(&self) -> bool {
-        self.addresses.is_some() || self.bridge.is_none() && !self.vlan.is_empty()
+        self.addresses.is_some()
+            || self.bridge.is_none() && !self.vlan.is_empty() && !self.bridges_vlans()
+    }
+
+    pub(super) fn bridges_vlans(&self) -> bool {
+        self.vlan.iter().any(|vlan| vlan.bridge.is_some())
     }
 }
 
@@ -72,7 +77,8 @@ impl Port {
 pub(super) struct Vlan {
     pub(super) id: i64,
     pub(super) name: Option<String>,
-    pub(super) addresses: Addresses,
+    pub(super) addresses: Option<Addresses>,
+    pub(super) bridge: Option<i64>,
     pub(super) mtu: Option<i64>,
 }
 

@@ -163,6 +163,7 @@ fn resolve_one(
     let device = device::resolve(port, earlier)?;
     let role = match (peer, &port.addresses) {
         (Some(peer), _) => Role::Bridge { peer },
+        (None, None) if port.bridges_vlans() => Role::Bridge { peer: earlier.len() },
         (None, written)
             if !port.vlan.is_empty() && written.as_ref().is_none_or(|all| all.0.is_empty()) =>
         {

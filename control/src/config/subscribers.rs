@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use aqm::{FlowPolicy, Nanos, Tree};
-use dataplane::{CircuitPorts, Port};
+use dataplane::{CircuitPorts, Interface, Port};
 use serde::Deserialize;
 use settings::Fault;
 use subscribers::{Files, Unknown};
@@ -50,7 +50,8 @@ impl Table {
         all: &[Port],
         workers: usize,
     ) -> Result<Subscribers, Fault> {
-        let names: Vec<_> = all.iter().map(|port| port.name.as_str()).collect();
+        let interfaces = Interface::all(all);
+        let names: Vec<_> = interfaces.iter().map(|it| it.name.as_str()).collect();
         let down =
             each("ports", &self.ports.0, (names.len(), "ports"), |it| ports::find(it, &names))?;
         let ports = CircuitPorts::new(all, down);
@@ -58,7 +59,7 @@ impl Table {
             return at("ports", || {
                 refuse(
                     "these ports leave none for the subscribers' uploads",
-                    "list only those that face the subscribers, such as [\"lan\"]",
+                    "list only the ports or VLANs that face the subscribers, such as [\"lan\"] or [\"trunk.100\"]",
                 )
             });
         }

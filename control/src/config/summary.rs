@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use super::{Port, Role, RouterConfig};
+use super::{Interface, Port, Role, RouterConfig};
 
 fn listed(items: &[impl Display]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
@@ -11,6 +11,7 @@ fn listed(items: &[impl Display]) -> String {
 impl RouterConfig {
     fn write_port(&self, f: &mut fmt::Formatter<'_>, port: &Port) -> fmt::Result {
         let role = match &port.role {
+            Role::Bridge { .. } if !port.vlans.is_empty() => "bridges its VLANs".to_owned(),
             Role::Bridge { peer } if self.propagates_link(*peer) => {
                 format!("bridged to {}, whose link it follows", self.ports[*peer].name)
             }
@@ -23,14 +24,9 @@ impl RouterConfig {
         let kind = if port.device.is_bond() { "LACP bond of " } else { "" };
         writeln!(f, "port {}: {kind}{}; {role}; mtu {}", port.name, parts.join(" and "), port.mtu)?;
         for vlan in &port.vlans {
-            writeln!(
-                f,
-                "  vlan {} as {}: {}; mtu {}",
-                vlan.id,
-                vlan.name,
-                listed(&vlan.addresses),
-                vlan.mtu
-            )?;
+            let bridged = port.bridged_vlan(vlan.id).map(|id| format!("bridged to vlan {id}"));
+            let role = bridged.unwrap_or_else(|| listed(&vlan.addresses));
+            writeln!(f, "  vlan {} as {}: {role}; mtu {}", vlan.id, vlan.name, vlan.mtu)?;
         }
         let rate = port.egress.rate.map_or("link speed".to_owned(), |rate| rate.to_string());
         let limit = port.egress.limit.map(|limit| format!(", limit {limit}")).unwrap_or_default();
@@ -49,7 +45,9 @@ impl Display for RouterConfig {
             writeln!(f, "dashboard: http://{}/", dashboard.address)?;
         }
         if let Some((all, roster)) = self.subscribers.as_ref().zip(self.roster.as_ref()) {
-            let names: Vec<_> = all.ports.down.iter().map(|&port| &self.ports[port].name).collect();
+            let interfaces = Interface::all(&self.ports);
+            let names: Vec<_> =
+                all.ports.interfaces.iter().map(|&it| &interfaces[it].name).collect();
             let (circuits, sites, skipped) =
                 (roster.circuits.len(), roster.sites.len(), roster.skipped_rows);
             writeln!(
@@ -57,6 +55,9 @@ impl Display for RouterConfig {
                 "subscribers on {}: circuits: {circuits}; sites: {sites}; rows skipped: {skipped}",
                 listed(&names)
             )?;
+            if all.is_observing {
+                writeln!(f, "  observing only: nothing is shaped")?;
+            }
         }
         for (index, port) in self.ports.iter().enumerate() {
             self.write_port(f, port)?;

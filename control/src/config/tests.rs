@@ -111,6 +111,34 @@ fn a_route_that_changes_is_replaced_and_not_removed() {
 }
 
 #[test]
+fn vlans_of_one_port_are_bridged_in_pairs() {
+    let file = "subscribers = { file = 'c.csv', ports = ['t.100', 'flats'] }\n\
+        [[port]]\nname = 't'\ndevice = 'net_null0'\n\
+        [[port.vlan]]\nid = 200\nname = 'flats'\n\
+        [[port.vlan]]\nid = 100\nbridge = 101\n\
+        [[port.vlan]]\nid = 201\nbridge = 200\n";
+    let config = parse(file).unwrap();
+    let others = [100, 101, 200, 201, 7].map(|id| config.ports[0].bridged_vlan(id));
+    assert_eq!(others, [Some(101), Some(100), Some(201), Some(200), None]);
+    assert!(config.to_string().contains("vlan 200 as flats: bridged to vlan 201"));
+    assert!(!config.plan().has_twins);
+    for (from, to, saying) in [
+        ("bridge = 101", "bridge = 100", "f:10: VLAN 100 is bridged to itself"),
+        ("bridge = 101", "bridge = 4095", "f:10: 4095 is not a VLAN id"),
+        ("bridge = 200", "bridge = 101", "f:13: VLAN 101 is already bridged to VLAN 100"),
+        ("bridge = 200", "bridge = 202", "VLAN 200 is bridged to no other"),
+        ("bridge = 101", "addresses = '198.18.0.1/24'", "all routed or all bridged"),
+        ("null0'", "null0'\naddresses = '198.18.0.1/24'", "all routed or all bridged"),
+        ("bridge = 101", "bridge = 101\nmtu = 1400", "has its port's `mtu`"),
+        ("'t.100'", "'t.10'", "did you mean"),
+        ("'t.100'", "'t'", "leave none for the subscribers' uploads"),
+    ] {
+        let message = parse(&file.replacen(from, to, 1)).expect_err(to);
+        assert!(message.contains(saying), "{message}");
+    }
+}
+
+#[test]
 fn a_vlan_is_an_interface_of_its_own() {
     let file = "[[port]]\nname = 'wan'\ndevice = 'net_null0'\n\
         [[port.vlan]]\nid = 7\naddresses = '198.18.7.1/24'\n\
@@ -127,6 +155,7 @@ fn a_vlan_is_an_interface_of_its_own() {
         ("1400", "1501", "from 68 to 1500"),
         ("8.1/24", "7.2/24", "f:11: 198.18.7.2/24 overlaps"),
         ("'wan'", "'wan'\nbridge = 'wan'", "passes every VLAN"),
+        ("addresses = '198.18.7.1/24'", "", "neither routed nor bridged"),
     ] {
         let message = parse(&file.replacen(from, to, 1)).expect_err(to);
         assert!(message.contains(saying), "{message}");

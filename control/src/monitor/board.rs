@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use aqm::{CounterSnapshot, Direction, Rate, Tree, Usage};
 use dataplane::{Dataplane, Error, Samples};
 use serde::Serialize;
-use subscribers::{Changes, Member, Placement, Roster, Unknown};
+use subscribers::{Changes, Member, Placement, Roster, Unknown, Vlan};
 
 use super::history::{History, Point};
 use super::meter::{Meter, Second, Side};
@@ -400,8 +400,11 @@ impl Circuits {
             own.up_bps += (up as f64 * 8.0 / seconds) as u64;
             own.bytes += down + up;
         }
-        let is_unknown =
-            |own: &Stranger| self.placement.addresses().find(own.address.into()).is_none();
+        // An address that has a circuit in one VLAN may be unknown in another, while it is busy there.
+        let is_unknown = |own: &Stranger| {
+            let vlan = if own.down_bps + own.up_bps > 0 { Vlan::NONE } else { Vlan::ANY };
+            self.placement.addresses().find_in(own.address.into(), vlan).is_none()
+        };
         let mut all: Vec<_> = all.into_values().filter(is_unknown).collect();
         all.sort_by_key(|own| {
             (std::cmp::Reverse((own.down_bps + own.up_bps, own.bytes)), own.address)

@@ -1,10 +1,11 @@
 //! Finds circuits and sites on the board, and describes them.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use aqm::{Plan, Rate, Tree, Usage};
 use ipnet::IpNet;
-use subscribers::Member;
+use subscribers::{Circuit, Member, Vlan};
 
 use super::board::{Circuits, State, since};
 use super::diagnosis::{Stage, Trouble, diagnose, if_shaped};
@@ -193,14 +194,30 @@ impl Circuits {
             .or_else(|| sites.iter().position(|site| *site.name == *id))
     }
 
+    /// The circuits that have `prefix`: one at most in each VLAN.
+    fn owners_of(&self, prefix: IpNet) -> Vec<usize> {
+        let addresses = self.placement.addresses();
+        let circuits = self.placement.roster().circuits.iter().filter(|it| !it.vlans.is_empty());
+        let claims = circuits.flat_map(Circuit::claims).filter(|(own, _)| own.contains(&prefix));
+        let slots = claims
+            .map(|(_, vlan)| vlan)
+            .chain([Vlan::NONE])
+            .filter_map(|it| addresses.find_in(prefix, it));
+        let owners: BTreeSet<_> =
+            slots.filter_map(|slot| self.placement.circuit_in(slot)).collect();
+        owners.into_iter().collect()
+    }
+
     /// Those that have `query` as their ID, their name or one of their addresses.
     fn find_exactly(&self, query: &str) -> Vec<Member> {
         let (roster, lower) = (self.placement.roster(), query.to_lowercase());
         let prefix =
             query.parse().or_else(|_| query.parse::<std::net::IpAddr>().map(IpNet::from)).ok();
-        let by_address = || self.placement.circuit_in(self.placement.addresses().find(prefix?)?);
         let is_named = |name: &str| name.len() == query.len() && holds(name, &lower);
-        let mut circuits = Vec::from_iter(self.circuit_by_id(query).or_else(by_address));
+        let mut circuits = Vec::from_iter(self.circuit_by_id(query));
+        if let Some(prefix) = prefix.filter(|_| circuits.is_empty()) {
+            circuits = self.owners_of(prefix);
+        }
         if circuits.is_empty() {
             circuits.extend(self.below(None).filter(|&it| is_named(&roster.circuits[it].name)));
         }

@@ -58,9 +58,9 @@ impl Monitor {
         if !config.measures && ports.is_none() && config.dashboard.is_none() {
             return Ok(None);
         }
-        let facing = ports.as_ref().map_or(&[][..], |ports| &ports.down);
         let samples = config.measures.then(|| dataplane.sample()).transpose()?;
-        let sampling = samples.map(|samples| Sampling::new(samples, config.ports.len(), facing));
+        let sampling =
+            samples.map(|samples| Sampling::new(samples, config.ports.len(), ports.clone()));
         let mut rounds = Rounds {
             observer,
             dataplane,

@@ -7,8 +7,8 @@ use std::time::Instant;
 
 use aqm::Nanos;
 use arrayvec::ArrayVec;
-use dataplane::{FiveTuple, Sample, Samples, Window};
-use subscribers::Addresses;
+use dataplane::{CircuitPorts, FiveTuple, Sample, Samples, Window};
+use subscribers::{Addresses, Vlan};
 
 use super::tcp::{Connection, Finding};
 
@@ -93,14 +93,14 @@ pub(super) struct Sampling {
     places: Box<[[Place; 2]]>,
     hasher: RandomState,
     random: fastrand::Rng,
-    faces_subscribers: Vec<bool>,
+    circuit_ports: Option<CircuitPorts>,
     addresses: Option<Arc<Addresses>>,
     focus: Vec<u32>,
     findings: Findings,
 }
 
 impl Sampling {
-    pub(super) fn new(samples: Samples, ports: usize, facing: &[usize]) -> Self {
+    pub(super) fn new(samples: Samples, ports: usize, circuit_ports: Option<CircuitPorts>) -> Self {
         Self {
             samples,
             batch: Vec::new(),
@@ -112,7 +112,7 @@ impl Sampling {
             places: vec![Default::default(); CONNECTIONS / 2].into(),
             hasher: RandomState::new(),
             random: fastrand::Rng::with_seed(1),
-            faces_subscribers: (0..ports).map(|port| facing.contains(&port)).collect(),
+            circuit_ports,
             addresses: None,
             focus: Vec::new(),
             findings: Findings { ports: vec![SideTally::default(); ports], ..Findings::default() },
@@ -147,7 +147,7 @@ impl Sampling {
             self.epoch += 1;
             self.samples.choose(self.window);
         }
-        let ports = vec![SideTally::default(); self.faces_subscribers.len()];
+        let ports = vec![SideTally::default(); self.findings.ports.len()];
         std::mem::replace(&mut self.findings, Findings { ports, ..Findings::default() })
     }
 
@@ -164,10 +164,13 @@ impl Sampling {
     /// Returns whether the sample was in the window.
     fn note(&mut self, sample: &Sample) -> bool {
         let (flow, port) = (sample.segment.flow, usize::from(sample.port));
-        let is_line = self.faces_subscribers[port];
+        let (is_line, vlan) =
+            self.circuit_ports.as_ref().map(|it| it.locate(sample)).unwrap_or_default();
         let is_download = is_line == sample.is_departure;
         let host = if is_download { flow.destination } else { flow.source };
-        let circuit = self.addresses.as_ref().and_then(|all| all.find(host.ip().into()));
+        let circuit = self.addresses.as_ref().and_then(|all| all.find_in(host.ip().into(), vlan));
+        // Elsewhere a connection's two directions may have different tags.
+        let vlan = self.addresses.as_ref().is_some_and(|all| all.has_vlans()).then_some(vlan);
         let in_focus = circuit.filter(|slot| self.focus.contains(slot));
         if let Some(slot) = in_focus.filter(|_| sample.is_departure) {
             let flows = self.findings.flows.entry(slot).or_default();
@@ -176,7 +179,7 @@ impl Sampling {
             }
         }
         let is_in_window = self.window.has([flow.source.port(), flow.destination.port()]);
-        let Some(finding) = self.follow(sample) else { return is_in_window };
+        let Some(finding) = self.follow(sample, vlan) else { return is_in_window };
         let weight = if is_in_window { 0x10000 / (u64::from(self.window.span) + 1) } else { 0 };
         if is_in_window {
             self.findings.ports[port].add(finding, weight, &mut self.random);
@@ -191,10 +194,10 @@ impl Sampling {
     }
 
     /// Gives a TCP segment to its connection, unless there is no place for that.
-    fn follow(&mut self, sample: &Sample) -> Option<Finding> {
+    fn follow(&mut self, sample: &Sample, vlan: Option<Vlan>) -> Option<Finding> {
         let (tcp, FiveTuple { source, destination, .. }) =
             (sample.segment.tcp?, sample.segment.flow);
-        let key = self.hasher.hash_one((source.min(destination), source.max(destination)));
+        let key = self.hasher.hash_one((source.min(destination), source.max(destination), vlan));
         let places = &mut self.places[key as usize % (CONNECTIONS / 2)];
         let is_free = |place: &Place| place.epoch != self.epoch || sample.time > place.seen + IDLE;
         let own = places.iter().position(|place| place.key == key);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use aqm::{Direction, FlowFields, FlowKey};
 use simd::lanes;
-use subscribers::Addresses;
+use subscribers::{Addresses, Vlan};
 
 use super::Strangers;
 use crate::FiveTuple;
@@ -44,15 +44,19 @@ impl Finder {
     /// The circuit of either of a frame's addresses.
     pub(crate) fn circuit_of(&self, frame: &[u8]) -> Option<u32> {
         let flow = FiveTuple::of(frame)?;
-        [flow.source, flow.destination].iter().find_map(|end| self.addresses.find(end.ip().into()))
+        [flow.source, flow.destination]
+            .iter()
+            .find_map(|end| self.addresses.find_in(end.ip().into(), Vlan::ANY))
     }
 
-    /// Fills in `slots`, shows each to `prefetch`, and returns the lanes that have one.
+    /// Fills in the `slots` of the lanes `wanted`, shows each to `prefetch`, and returns the lanes
+    /// that have one.
     #[inline]
     pub(super) fn find(
         &mut self,
-        frames: &[Mbuf],
+        (frames, wanted): (&[Mbuf], u64),
         direction: Direction,
+        vlan_of: impl Fn(&[u8]) -> Vlan,
         prefetch: impl Fn(u32),
     ) -> u64 {
         let (end, mut v4, mut v6) = (usize::from(direction == Direction::Down), 0, 0);
@@ -76,11 +80,18 @@ impl Finder {
             self.slots[lane] = slot;
             prefetch(slot);
         };
-        let mut unknown = self.addresses.find_v4(&self.v4, v4, &mut found);
-        if v6 != 0 {
-            unknown |= self.addresses.find_v6(&self.v6, v6, &mut found);
+        let mut chosen = (v4 | v6) & wanted;
+        let mut sought = chosen;
+        if self.addresses.has_vlans() {
+            let mut vlans = [Vlan::NONE; BURST];
+            lanes(chosen).for_each(|lane| vlans[lane] = vlan_of(frames[lane].bytes()));
+            sought = self.addresses.find_tagged_v4((&self.v4, &vlans), chosen & v4, &mut found)
+                | self.addresses.find_tagged_v6((&self.v6, &vlans), chosen & v6, &mut found);
         }
-        let mut chosen = v4 | v6;
+        let mut unknown = self.addresses.find_v4(&self.v4, sought & v4, &mut found);
+        if sought & v6 != 0 {
+            unknown |= self.addresses.find_v6(&self.v6, sought & v6, &mut found);
+        }
         for lane in lanes(unknown) {
             let address: IpAddr = match v4 >> lane & 1 {
                 1 => Ipv4Addr::from_bits(self.v4[lane]).into(),

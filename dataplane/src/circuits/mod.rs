@@ -15,8 +15,9 @@ use crate::dpdk::{BURST, Mbuf, free_all};
 use crate::forward::measure_tags;
 use crate::ids::PortId;
 use crate::probe::Probes;
-use crate::sampler::Sampler;
+use crate::sampler::{Sampler, Source};
 use crate::status::PortStatus;
+use crate::wire::ethernet::Tags;
 use crate::wire::ip::mark_congestion;
 use crate::worker::{Batch, Path};
 
@@ -24,7 +25,6 @@ use crate::worker::{Batch, Path};
 pub(crate) struct Side {
     pub(crate) link: Link,
     pub(crate) flow_key: FlowKey,
-    faces_subscribers: bool,
     /// Its number among the tree's ports, for downloads and for uploads.
     roots: [usize; 2],
     /// These are of the packets that would leave by it.
@@ -36,14 +36,9 @@ pub(crate) struct Side {
 }
 
 impl Side {
-    pub(crate) fn new(
-        link: Link,
-        flow_key: FlowKey,
-        faces_subscribers: bool,
-        roots: [usize; 2],
-    ) -> Self {
+    pub(crate) fn new(link: Link, flow_key: FlowKey, roots: [usize; 2]) -> Self {
         let (held, waited, marks, drops, unknown_drops) = Default::default();
-        Self { link, flow_key, faces_subscribers, roots, held, waited, marks, drops, unknown_drops }
+        Self { link, flow_key, roots, held, waited, marks, drops, unknown_drops }
     }
 }
 
@@ -76,6 +71,7 @@ pub(crate) struct CircuitStage {
     pub(crate) shaper: TreeShaper<Mbuf>,
     pub(crate) finder: Finder,
     pub(crate) sides: TiVec<PortId, Side>,
+    pub(crate) ports: CircuitPorts,
     /// What has left the shaper, and is yet to be passed on.
     released: Vec<Held<Mbuf>>,
     trash: Vec<Mbuf>,
@@ -90,9 +86,19 @@ impl CircuitStage {
         shaper: TreeShaper<Mbuf>,
         finder: Finder,
         sides: TiVec<PortId, Side>,
+        ports: CircuitPorts,
     ) -> Self {
         let (released, trash) = (Vec::with_capacity(BURST), Vec::with_capacity(BURST));
-        Self { shaper, finder, sides, released, trash, is_observing: false, will_observe: false }
+        Self {
+            shaper,
+            finder,
+            sides,
+            ports,
+            released,
+            trash,
+            is_observing: false,
+            will_observe: false,
+        }
     }
 
     #[inline]
@@ -124,44 +130,49 @@ impl CircuitStage {
         !self.is_observing && self.shaper.backlog() > 0
     }
 
-    /// Leaves in `burst` the packets that go on at once. A packet from one subscriber to another
-    /// meets both their circuits.
+    /// Leaves in `burst` the packets that go on at once. The lanes `uploads` came from subscribers.
+    /// A packet from one subscriber to another meets both their circuits.
     #[inline]
     pub(crate) fn offer(
         &mut self,
         path: Path,
         burst: &mut Batch<Mbuf>,
+        uploads: u64,
         onlookers: &mut Onlookers<'_>,
     ) {
-        for (port, direction) in [(path.from, Direction::Up), (path.to, Direction::Down)] {
-            if self.sides[port].faces_subscribers && !burst.handles.is_empty() {
-                self.shape(direction, path, burst, onlookers);
-            }
+        if uploads != 0 && !burst.handles.is_empty() {
+            self.shape(Direction::Up, uploads, path, burst, onlookers);
+        }
+        let downloads = self.ports.downloads(path.to, &burst.handles);
+        if downloads != 0 && !burst.handles.is_empty() {
+            self.shape(Direction::Down, downloads, path, burst, onlookers);
         }
     }
 
+    /// Gives the lanes `wanted` to their circuits.
     fn shape(
         &mut self,
         direction: Direction,
+        wanted: u64,
         path: Path,
         burst: &mut Batch<Mbuf>,
         onlookers: &mut Onlookers<'_>,
     ) {
-        let Self { shaper, finder, sides, trash, .. } = self;
-        let chosen =
-            finder.find(&burst.handles, direction, |slot| shaper.prefetch(slot, direction));
-        if let Some(sampler) = &mut onlookers.sampler {
-            sampler.watch_focus(
-                &finder.slots,
-                chosen,
-                &mut burst.handles,
-                path.from,
-                onlookers.now,
-            );
-        }
+        let Self { shaper, finder, sides, ports, trash, .. } = self;
         let is_upload = direction == Direction::Up;
+        let own_port = if is_upload { path.from } else { path.to };
+        let chosen = finder.find(
+            (&burst.handles, wanted),
+            direction,
+            |frame| ports.vlan_of(own_port, direction, Tags::of(frame)),
+            |slot| shaper.prefetch(slot, direction),
+        );
+        if let Some(sampler) = &mut onlookers.sampler {
+            let source = Source { port: path.from, uploads: if is_upload { wanted } else { 0 } };
+            sampler.watch_focus(&finder.slots, chosen, &mut burst.handles, source, onlookers.now);
+        }
         // A plan is charged as the subscriber's own port charges, both ways.
-        let plan_link = sides[if is_upload { path.from } else { path.to }].link;
+        let plan_link = sides[own_port].link;
         let side = &mut sides[path.to];
         // Under any other key, what it calls a flow is a host already.
         let (link, has_hosts) = (side.link, side.flow_key == FlowKey::default());
@@ -220,8 +231,8 @@ impl CircuitStage {
             burst.push(packet.handle, packet.flow, packet.len, class);
         }
         self.sides[to].waited += burst.handles.len() as u64;
-        if is_upload && self.sides[to].faces_subscribers {
-            self.shape(Direction::Down, Path { from: to, to }, burst, onlookers);
+        if is_upload {
+            self.offer(Path { from: to, to }, burst, 0, onlookers);
         }
         Some(to)
     }

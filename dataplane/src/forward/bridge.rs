@@ -1,4 +1,4 @@
-//! A transparent wire between two ports.
+//! A transparent wire between two ports, or between two VLANs of one.
 
 use aqm::Burst;
 use simd::{Job, Width, first_lanes, lanes};
@@ -37,6 +37,26 @@ impl Forwarder {
         for lane in lanes(left) {
             let class = bridge_one(ingress, egress, &mut burst.handles[lane]);
             verdicts.record(burst, lane, class);
+        }
+        if !self.vlans[from].is_empty() {
+            self.retag(from, burst, verdicts);
+        }
+    }
+
+    /// Moves each frame to the VLAN that its own is bridged to.
+    #[inline(never)]
+    fn retag(&self, port: PortId, burst: &mut Burst<Mbuf>, verdicts: &mut Verdicts) {
+        for lane in lanes(first_lanes(burst.handles.len()) & !verdicts.rejected) {
+            let frame = burst.handles[lane].bytes_mut();
+            let [id, _] = ethernet::tag_ids(frame);
+            let ingress = self.vlans[port].get(usize::from(id)).copied().flatten();
+            match ingress.and_then(|it| Some((it, self.bridged_vlans[it]?))) {
+                Some((ingress, other)) => {
+                    verdicts.ingress[lane] = ingress;
+                    ethernet::set_tag_id(frame, other);
+                }
+                None => verdicts.reject(lane, DropReason::UnknownVlan),
+            }
         }
     }
 }

@@ -57,8 +57,8 @@ pub(crate) struct Verdicts {
     /// A bit for each that is rejected.
     pub(crate) rejected: u64,
     reasons: [DropReason; BURST],
-    /// The interface that each came in by.
-    ingress: [InterfaceId; BURST],
+    /// The interface that each came in by, if it is rejected or its port has VLANs.
+    pub(crate) ingress: [InterfaceId; BURST],
     /// A lane that was fragmented holds the last fragment, and the earlier ones are here.
     pub(crate) fragments: Vec<Fragment>,
     /// The length of all the frames, as received.
@@ -172,6 +172,8 @@ pub(crate) struct Forwarder {
     pub(crate) interfaces: TiVec<InterfaceId, InterfaceState>,
     /// For each port, the interface of each VLAN id up to its highest.
     vlans: TiVec<PortId, Vec<Option<InterfaceId>>>,
+    /// For each interface that is a bridged VLAN, the id of the other.
+    bridged_vlans: TiVec<InterfaceId, Option<u16>>,
     routes: Routes,
     /// Picks among equal-cost paths.
     path_hasher: FlowHasher,
@@ -191,8 +193,10 @@ impl Forwarder {
         pool: Arc<Pool>,
     ) -> Self {
         let mut vlans: TiVec<PortId, _> = plan.ports.iter().map(|_| Vec::new()).collect();
-        let mut answered = Vec::new();
+        let (mut answered, mut bridged_vlans) = (Vec::new(), TiVec::new());
         for (id, interface) in interfaces.keys().zip(Interface::all(&plan.ports)) {
+            bridged_vlans
+                .push(interface.vlan.and_then(|it| plan.ports[interface.port].bridged_vlan(it)));
             if let Some(vlan) = interface.vlan.map(usize::from) {
                 let by_vlan = &mut vlans[interfaces[id].port];
                 by_vlan.resize(by_vlan.len().max(vlan + 1), None);
@@ -203,7 +207,8 @@ impl Forwarder {
                 _ => None,
             }));
         }
-        Self { interfaces, vlans, routes, path_hasher, answered, has_twins: plan.has_twins, pool }
+        let has_twins = plan.has_twins;
+        Self { interfaces, vlans, bridged_vlans, routes, path_hasher, answered, has_twins, pool }
     }
 
     /// The other end of a port's bridge, or `None` if it is routed.

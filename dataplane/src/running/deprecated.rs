@@ -45,6 +45,6 @@ impl Dataplane {
     /// As [`start_circuits`](Self::start_circuits), with the `ports` that face the subscribers.
     #[deprecated = "use `start_circuits`"]
     pub fn shape_circuits(&self, placement: &Placement, ports: &[usize]) -> Result<(), Error> {
-        self.start_circuits(placement, &CircuitPorts { down: ports.to_vec(), ..Default::default() })
+        self.start_circuits(placement, &CircuitPorts::without_uplinks(ports, self.devices.len()))
     }
 }

@@ -17,7 +17,9 @@ impl Dataplane {
     /// A tree that these workers can share, with a root for each of `ports`.
     pub fn tree_for(&self, ports: &CircuitPorts) -> Result<Arc<Tree>, Error> {
         let roots = ports.down.len().max(ports.up.len()).max(1);
-        Tree::with_ports(self.mailboxes.len(), roots).map(Arc::new).map_err(no_space)
+        Tree::with_trunks(self.mailboxes.len(), roots, ports.trunks())
+            .map(Arc::new)
+            .map_err(no_space)
     }
 
     /// Shapes by `placement` what arrives or leaves by the ports that face the subscribers. Call it
@@ -30,12 +32,7 @@ impl Dataplane {
                 root.filter(|&root| root < placement.ports()[direction as usize].len()).unwrap_or(0)
             };
             let flow_key = self.shaping(port.into()).config.flow_key();
-            Side::new(
-                self.link(port),
-                flow_key,
-                ports.down.contains(&port),
-                Direction::BOTH.map(root),
-            )
+            Side::new(self.link(port), flow_key, Direction::BOTH.map(root))
         };
         let new_stage = || {
             let packets = self.held_buffers / self.mailboxes.len();
@@ -45,6 +42,7 @@ impl Dataplane {
                 shaper,
                 finder,
                 (0..self.devices.len()).map(side).collect(),
+                ports.clone(),
             )))
         };
         for (mailbox, worker) in self.mailboxes.iter().zip(&self.blank.workers) {

@@ -23,12 +23,14 @@ use self::load::Load;
 pub(crate) use self::mailbox::Mailbox;
 pub(crate) use self::output::{Destination, Output};
 pub(crate) use self::rx::{RxStage, Source, Spreader};
+use self::sort::Sorted;
 pub(crate) use self::tx::TxStage;
 use crate::DropReason;
 use crate::dpdk::{BURST, Clock, Mbuf};
 use crate::forward::{Forwarder, Rejected, Verdicts};
 use crate::ids::PortId;
 use crate::probe::Subject;
+use crate::sampler;
 use crate::slow::{FromLinux, Punt};
 
 /// Where a worker is in its life.
@@ -63,7 +65,7 @@ pub(crate) struct Worker {
     burst: Batch<Mbuf>,
     verdicts: Box<Verdicts>,
     /// These two fill while a burst that goes several ways is sorted, and are otherwise empty.
-    by_port: TiVec<PortId, Batch<Mbuf>>,
+    by_port: TiVec<PortId, Sorted>,
     rejected: Vec<Rejected>,
     trash: Vec<Mbuf>,
     load: Load,
@@ -76,7 +78,7 @@ impl Worker {
             now: own.clock.now(),
             burst: Batch::default(),
             verdicts: Verdicts::new(),
-            by_port: own.output.ports.iter().map(|_| Batch::default()).collect(),
+            by_port: own.output.ports.iter().map(|_| Sorted::default()).collect(),
             rejected: Vec::with_capacity(BURST),
             trash: Vec::with_capacity(BURST),
             load: Load::default(),
@@ -158,16 +160,21 @@ impl Worker {
     fn forward(&mut self, from: PortId) {
         self.own.forwarder.classify(from, &mut self.burst, &mut self.verdicts);
         self.own.output.counters[from].bytes += self.verdicts.bytes;
+        let circuits = self.own.output.circuits.as_ref();
+        let uploads = circuits.map_or(0, |it| it.ports.uploads(from, &self.verdicts.ingress));
+        let source = sampler::Source { port: from, uploads };
         if let Some(sampler) = &mut self.own.output.sampler {
             let chosen = self.verdicts.sampled(sampler.window(), &self.burst.handles);
-            sampler.watch(chosen, &mut self.burst.handles, from, self.now);
+            sampler.watch(chosen, &mut self.burst.handles, source, self.now);
         }
         let (frames, bridged) = (&self.burst.handles, self.own.forwarder.peer_of(from));
         let is_guarded = self.own.output.guards_routing(bridged, frames.len());
         let routing = if is_guarded { self.verdicts.routing(frames) } else { 0 };
         match self.verdicts.sole_port(frames.len()).filter(|_| routing == 0) {
-            Some(to) => self.own.output.deliver(Path { from, to }, &mut self.burst, self.now),
-            None => self.sort(from, routing),
+            Some(to) => {
+                self.own.output.deliver(Path { from, to }, &mut self.burst, uploads, self.now)
+            }
+            None => self.sort(source, routing),
         }
         // A burst may leave for each that comes, or a busy worker's circuits would fall behind.
         self.own.output.release(&mut self.burst, self.now);

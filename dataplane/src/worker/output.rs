@@ -127,12 +127,23 @@ impl Output {
         }
     }
 
-    /// Empties `burst` into its circuits, or its queue.
+    /// Empties `burst` into its circuits, or its queue. The lanes `uploads` came from subscribers.
     #[inline]
-    pub(super) fn deliver(&mut self, path: Path, burst: &mut Batch<Mbuf>, now: Nanos) {
+    pub(super) fn deliver(
+        &mut self,
+        path: Path,
+        burst: &mut Batch<Mbuf>,
+        uploads: u64,
+        now: Nanos,
+    ) {
         if let Some(circuits) = &mut self.circuits {
             let (offered, sampler) = (burst.handles.len(), self.sampler.as_mut());
-            circuits.offer(path, burst, &mut Onlookers { probes: &mut self.probes, sampler, now });
+            circuits.offer(
+                path,
+                burst,
+                uploads,
+                &mut Onlookers { probes: &mut self.probes, sampler, now },
+            );
             self.counters[path.from].packets += (offered - burst.handles.len()) as u64;
         }
         self.enqueue(path, burst, now);

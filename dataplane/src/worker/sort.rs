@@ -1,27 +1,47 @@
 //! Splits a burst that goes several ways.
 
-use super::{Assignment, Path, Worker};
+use aqm::Nanos;
+
+use super::{Assignment, Batch, Output, Path, Worker};
 use crate::dpdk::{BURST, Mbuf, free_all};
 use crate::forward::Class;
-use crate::ids::PortId;
+use crate::sampler::Source;
+
+/// The packets of a burst that leave by one port.
+#[derive(Default)]
+pub(super) struct Sorted {
+    batch: Batch<Mbuf>,
+    /// The lanes of `batch` that came from subscribers.
+    uploads: u64,
+}
+
+impl Sorted {
+    #[inline]
+    fn deliver(&mut self, output: &mut Output, path: Path, now: Nanos) {
+        if !self.batch.handles.is_empty() {
+            output.deliver(path, &mut self.batch, std::mem::take(&mut self.uploads), now);
+        }
+    }
+}
 
 impl Worker {
-    /// Takes `self.burst` from port `from` to its queues. The lanes `routing` may be exempt from them.
+    /// Takes `self.burst` to its queues. The lanes `routing` may be exempt from them.
     #[inline(never)]
-    pub(super) fn sort(&mut self, from: PortId, routing: u64) {
+    pub(super) fn sort(&mut self, Source { port: from, uploads }: Source, routing: u64) {
         let Self { burst, verdicts, by_port, own: Assignment { output, .. }, now, .. } = self;
         output.counters[from].fragments += verdicts.fragments.len() as u64;
         let mut push = |mbuf: Mbuf, Class { port: to, flow, traffic_class }, lane: usize| {
-            let (path, batch, len) = (Path { from, to }, &mut by_port[to], mbuf.len() as u16);
+            let (path, sorted, len) = (Path { from, to }, &mut by_port[to], mbuf.len() as u16);
             if routing >> lane & 1 == 1 && output.exempts(mbuf.bytes(), *now) {
                 // On a free link it then passes nothing.
-                output.deliver(path, batch, *now);
-                batch.push(mbuf, flow, len, traffic_class);
-                return output.deliver_exempt(path, batch, *now);
+                sorted.deliver(output, path, *now);
+                sorted.batch.push(mbuf, flow, len, traffic_class);
+                return output.deliver_exempt(path, &mut sorted.batch, *now);
             }
-            batch.push(mbuf, flow, len, traffic_class);
-            if batch.handles.len() == BURST {
-                output.deliver(path, batch, *now);
+            sorted.uploads |= (uploads >> lane & 1) << sorted.batch.handles.len();
+            sorted.batch.push(mbuf, flow, len, traffic_class);
+            if sorted.batch.handles.len() == BURST {
+                sorted.deliver(output, path, *now);
             }
         };
         let mut fragments = std::mem::take(&mut verdicts.fragments);
@@ -39,10 +59,8 @@ impl Worker {
         }
         drop(earlier);
         verdicts.fragments = fragments;
-        for (to, batch) in by_port.iter_mut_enumerated() {
-            if !batch.handles.is_empty() {
-                output.deliver(Path { from, to }, batch, *now);
-            }
+        for (to, sorted) in by_port.iter_mut_enumerated() {
+            sorted.deliver(output, Path { from, to }, *now);
         }
         self.reject(from);
         free_all(&mut self.trash);

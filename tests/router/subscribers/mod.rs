@@ -8,6 +8,7 @@ mod observe;
 mod ports;
 mod routing;
 mod scale;
+mod vlans;
 
 use std::fs;
 use std::path::Path;

@@ -26,6 +26,7 @@ export interface Entry {
   down: Traffic;
   up: Traffic;
   addresses?: string[];
+  vlans?: (string | null)[];
   virtual?: boolean;
   tcp?: { line: Side; internet: Side };
   limit?: { cause: Cause; text: string };

@@ -2,8 +2,8 @@
 
 import { chart } from "./chart.js";
 import { element } from "./dom.js";
-import { bar, card, circuitTable, excessPill, excessTile, figures, fill, heading, link, note, pill, rateTile, siteTable, table, tile, tree } from "./parts.js";
-import { address, bytes, count, counted, delay, percent, rate, span } from "./units.js";
+import { addressesOf, bar, card, circuitTable, excessPill, excessTile, figures, fill, heading, link, note, pill, rateTile, siteTable, table, tile, tree } from "./parts.js";
+import { bytes, count, counted, delay, percent, rate, span } from "./units.js";
 
 /** @import { Circuit, Entry, Found, Overview, Port, Row, Series, Site, Unknown, Warnings } from "./api.d.ts" */
 /** @import { Chart, View } from "./chart.js" */
@@ -106,9 +106,9 @@ function site(answer, view) {
  * @param {View} view
  */
 function circuit({ circuit: own, path, history, flows, observing }, view) {
-  const all = own.addresses ?? [];
+  const all = addressesOf(own);
   const more = all.length > ADDRESSES_SHOWN ? ` and ${count(all.length - ADDRESSES_SHOWN)} more` : "";
-  const addresses = all.slice(0, ADDRESSES_SHOWN).map(address).join(", ") + more || "no address";
+  const addresses = all.slice(0, ADDRESSES_SHOWN).join(", ") + more || "no address";
   /** @param {string} end */
   const host = (end) => end.replace(/:0$/, "");
   return [

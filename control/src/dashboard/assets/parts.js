@@ -40,6 +40,14 @@ function limitPill({ limit, if_shaped }) {
   return if_shaped && limit?.cause === "none" ? excessPill(if_shaped.cause) : limit && pill(limit.cause);
 }
 
+/**
+ * A circuit's addresses, each with any VLAN.
+ * @param {Entry} circuit
+ */
+export function addressesOf({ addresses = [], vlans = [] }) {
+  return addresses.map((own, at) => address(own) + (vlans[at] ? ` in VLAN ${vlans[at]}` : ""));
+}
+
 /** @param {{ id: string, name: string, addresses?: string[] }} member */
 export function link({ id, name, addresses }) {
   return element("a", { href: `#/${addresses ? "circuit" : "sites"}/${encodeURIComponent(id)}` }, name || id);
@@ -128,7 +136,7 @@ export function circuitTable(circuits, whenEmpty, isWide) {
     ["Upload", "minor", (own) => fill(own.up)],
     ["ID", "minor", (own) => own.id],
     ["Site", "text.minor", (own) => own.parent],
-    ["Address", "minor", (own) => address(own.addresses?.[0] ?? "")],
+    ["Address", "minor", (own) => addressesOf(own)[0] ?? ""],
   ];
   return table(circuits, [
     ["Circuit", "text", link],
