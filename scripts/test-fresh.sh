@@ -31,7 +31,7 @@ exec runuser -u user -- env --chdir $home/fairway PATH=/usr/local/bin:/usr/bin:/
 
 "$scripts/as-root.sh" rm -rf "$directory/fresh"
 "$scripts/as-root.sh" mkdir -p "$directory"/cargo/{registry,debug,release}
-"$scripts/debian13.sh" "$directory" fresh \
+"$scripts/debian.sh" trixie "$directory" fresh \
     --lend "$(RUST_TOOL=rustc "$scripts/cargo.sh" --print sysroot):/opt/rust" \
     --lend "$inputs:/opt/inputs" \
     --lend "$directory/cargo/registry:$home/.cargo/registry" \

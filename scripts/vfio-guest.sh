@@ -10,7 +10,7 @@ cd "$1"
 # Debian 12's QEMU has no igb, so Debian 13's is run from where it lies, with its own libraries.
 added=$debian13/qemu/changes/usr libraries=lib/x86_64-linux-gnu
 if [[ ! -x $added/bin/qemu-system-x86_64 ]]; then
-    "$root/scripts/debian13.sh" "$debian13" qemu env DEBIAN_FRONTEND=noninteractive \
+    "$root/scripts/debian.sh" trixie "$debian13" qemu env DEBIAN_FRONTEND=noninteractive \
         sh -c 'apt-get -q update && apt-get -q -y install --no-install-recommends qemu-system-x86'
 fi
 loader=$added/$libraries/ld-linux-x86-64.so.2

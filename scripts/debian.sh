@@ -1,18 +1,20 @@
 #!/bin/bash
-# A bare Debian 13 in DIRECTORY, made on first use. Runs COMMAND in it as root.
+# A bare Debian of the release CODENAME in DIRECTORY, made on first use. Runs COMMAND in it as root.
 #
 # What COMMAND changes goes to DIRECTORY/LAYER, so removing that gives a bare system again. It has its
 # own mounts and processes, which end with it. Packages come from the mirror that this machine uses.
 set -euo pipefail
 
-usage="usage: $0 DIRECTORY LAYER [--lend PATH:INSIDE]... COMMAND..."
-if (($# < 3)); then
+usage="usage: $0 CODENAME DIRECTORY LAYER [--lend PATH:INSIDE]... COMMAND..."
+if (($# < 4)); then
     echo "$usage" >&2
     exit 2
 fi
 if [[ $$ != 1 ]]; then
     exec "$(dirname "$0")/as-root.sh" unshare --mount --pid --fork --kill-child "$0" "$@"
 fi
+codename=$1
+shift
 mkdir -p "$1"
 directory=$(realpath "$1")
 base=$directory/base layer=$directory/$2 packages=$directory/packages
@@ -34,7 +36,7 @@ bootstrap() {
     eval "$(apt-config shell proxy Acquire::http::Proxy)"
     rm -rf "$base.new"
     http_proxy=${proxy:-${http_proxy:-}} debootstrap --variant=minbase --include=sudo,make,ca-certificates \
-        --cache-dir="$packages" trixie "$base.new" "$(mirror)" >&2
+        --cache-dir="$packages" "$codename" "$base.new" "$(mirror)" >&2
     # Packages start no servers, and nothing here need outlast a power cut.
     printf '#!/bin/sh\nexit 101\n' >"$base.new/usr/sbin/policy-rc.d"
     chmod +x "$base.new/usr/sbin/policy-rc.d"
