@@ -8,6 +8,7 @@ mod contests;
 mod devices;
 mod doctor;
 mod fail_open;
+mod init;
 mod lab;
 mod logs;
 mod ns2;
@@ -44,6 +45,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a router file that bridges two interfaces and observes their subscribers
+    Init(init::Args),
     /// Run the router until SIGINT or SIGTERM; SIGHUP reloads its file
     Run {
         /// The router file
@@ -121,6 +124,7 @@ impl Socket {
 
 fn execute(command: Command) -> Result<ExitCode> {
     match command {
+        Command::Init(args) => init::run(args)?,
         Command::Run { file } => run::run(&file)?,
         Command::Check { file, json } => check::check(&file, json)?,
         Command::Devices { json } => devices::run(json)?,
@@ -150,7 +154,9 @@ fn main() -> ExitCode {
             return ExitCode::from(INTERRUPTED);
         }
         eprintln!("error: {error:#}");
-        let is_bad_input = error.is::<settings::Error>() || error.is::<control::Refused>();
+        let is_bad_input = error.is::<settings::Error>()
+            || error.is::<control::Refused>()
+            || error.is::<control::init::NotWritten>();
         if is_bad_input { ExitCode::from(BAD_INPUT) } else { ExitCode::FAILURE }
     })
 }

@@ -7,6 +7,7 @@ mod dashboard;
 pub mod fail_open;
 pub mod host;
 mod http;
+pub mod init;
 mod last_good;
 mod linux;
 mod listener;

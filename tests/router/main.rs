@@ -9,6 +9,7 @@ mod fail_open;
 mod generators;
 mod harness;
 mod hosts;
+mod init;
 mod linux;
 mod oracle;
 mod propagation;

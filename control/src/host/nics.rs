@@ -20,6 +20,11 @@ impl Nic {
         self.driver.as_deref() == Some(VFIO)
     }
 
+    /// Whether DPDK has to take it from its kernel driver.
+    pub(crate) fn needs_binding(&self) -> bool {
+        self.mellanox_family().is_none()
+    }
+
     /// Its vendor and device numbers.
     fn model(&self) -> Option<(u16, u16)> {
         let (vendor, device) = self.id.split_once(':')?;
