@@ -14,13 +14,14 @@ trap 'rm -rf "$work"' EXIT
 root=$work/debian/fairway share=$work/debian/fairway/usr/share
 
 install -D -s "$binary" "$root/usr/bin/fairway"
-install -D -m 644 -t "$root/lib/systemd/system" "$source/packaging/fairway.service"
+install -D -m 644 -t "$root/lib/systemd/system" "$source"/packaging/*.service
 install -D -m 644 -t "$share/fairway" "$source/packaging/grafana.json"
 install -D -m 644 -t "$share/doc/fairway" "$source"/docs/*.md
 cp -r --no-preserve=mode "$source/docs/images" "$share/doc/fairway"
 install -D -m 644 "$source/LICENSE" "$share/doc/fairway/copyright"
 install -D -m 644 "$source/configs/vfio-pci.toml" "$root/etc/fairway/router.toml.example"
 install -D -t "$root/DEBIAN" "$source"/packaging/debian/{postinst,prerm,postrm}
+install -m 644 "$source/packaging/debian/functions" "$share/fairway/package-functions"
 echo /etc/fairway/router.toml.example >"$root/DEBIAN/conffiles"
 cp -r --no-preserve=mode "$source/configs" "$share/fairway"
 
@@ -41,9 +42,15 @@ if ! [[ $libraries =~ librte-eal([0-9]+) ]]; then
     exit 1
 fi
 # DPDK loads its drivers at run time, so no tool can see that they are needed.
-drivers=$(printf "librte-%s${BASH_REMATCH[1]}, " mempool-{ring,stack} bus-pci bus-vdev net-{af-packet,null,pcap,ring})
+drivers=$(printf "librte-%s${BASH_REMATCH[1]}, " mempool-{ring,stack} bus-pci bus-vdev net-{af-packet,af-xdp,null,pcap,ring})
+
+# The time of the last commit makes each later package an upgrade. Edited sources count as of now.
+epoch=${SOURCE_DATE_EPOCH:-}
+if [[ -z $epoch ]] && git -C "$source" diff --quiet HEAD 2>/dev/null; then
+    epoch=$(git -C "$source" log -1 --format=%ct)
+fi
 version=$("$binary" --version) architecture=$(dpkg --print-architecture)
-version=${version#fairway }
+version=${version#fairway }+$(date --utc --date "@${epoch:-$EPOCHSECONDS}" +%Y%m%d.%H%M%S)
 
 cat >"$root/DEBIAN/control" <<CONTROL
 Package: fairway
@@ -56,9 +63,10 @@ Recommends: dpdk
 Suggests: frr, prometheus, tcpdump
 Section: net
 Priority: optional
-Description: DPDK router that shares a bottleneck fairly among flows
- Fairway keeps a link's queue short and its flows' shares equal, with no queue
- per flow. It comes with a packet-level simulator and a lab for real TCP.
+Description: DPDK router that shapes subscribers and shares links fairly
+ Fairway shapes an ISP's subscribers to their plans, and keeps a link's queue
+ short and its flows' shares equal. It comes with a packet-level simulator and
+ a lab for real TCP.
 CONTROL
 (cd "$root" && find usr lib -type f -exec md5sum {} + | sort -k2 >DEBIAN/md5sums)
 

@@ -19,7 +19,8 @@ fn the_package_works_without_the_checkout() {
     let read = |path: &str| fs::read_to_string(root.join(path)).unwrap();
 
     let depends = printed(Command::new("dpkg-deb").args(["--field", package.trim(), "Depends"]));
-    for needed in ["librte-eal", "librte-mempool-ring", "librte-net-af-packet"] {
+    for needed in ["librte-eal", "librte-mempool-ring", "librte-net-af-packet", "librte-net-af-xdp"]
+    {
         assert!(depends.contains(needed), "{depends}");
     }
     let names = depends.split(',').filter_map(|entry| entry.split_whitespace().next());
@@ -35,14 +36,20 @@ fn the_package_works_without_the_checkout() {
     let page = printed(Command::new("zcat").arg(root.join("usr/share/man/man1/fairway.1.gz")));
     assert!(page.contains(".TH fairway 1") && page.contains("fairway\\-top(1)"), "{page}");
 
-    let (fairway, unit) = (root.join("usr/bin/fairway"), directory.path().join("fairway.service"));
-    let text = read("lib/systemd/system/fairway.service");
-    fs::write(&unit, text.replace("/usr/bin/fairway", fairway.to_str().unwrap())).unwrap();
-    let verdict = Command::new("systemd-analyze").args(["verify", "--man=no"]).arg(&unit).output();
-    let verdict = verdict.unwrap();
-    // It only warns of a key that it does not know.
-    let warned = String::from_utf8_lossy(&verdict.stderr).contains("fairway.service");
-    assert!(verdict.status.success() && !warned, "{verdict:?}");
+    let version = printed(Command::new("dpkg-deb").args(["--field", package.trim(), "Version"]));
+    printed(Command::new("dpkg").args(["--compare-versions", version.trim(), "gt", "0.1.0"]));
+
+    let fairway = root.join("usr/bin/fairway");
+    for name in ["fairway.service", "fairway-fail-open.service"] {
+        let (unit, text) =
+            (directory.path().join(name), read(&format!("lib/systemd/system/{name}")));
+        fs::write(&unit, text.replace("/usr/bin/fairway", fairway.to_str().unwrap())).unwrap();
+        let mut verify = Command::new("systemd-analyze");
+        let verdict = verify.args(["verify", "--man=no"]).arg(&unit).output().unwrap();
+        // It only warns of a key that it does not know.
+        let warned = String::from_utf8_lossy(&verdict.stderr).contains(name);
+        assert!(verdict.status.success() && !warned, "{verdict:?}");
+    }
 
     // An empty directory hides the checkout, from this command alone.
     let installed = |arguments: &str| {
