@@ -23,7 +23,7 @@ pub struct Args {
     /// Also write each plot as an SVG file in this directory
     #[arg(long, value_name = "DIR")]
     plots: Option<PathBuf>,
-    /// Exit 1 if a figure misses its reach
+    /// Exit 1 if a figure misses its band
     #[arg(long)]
     strict: bool,
 }
