@@ -17,17 +17,18 @@ DEBIAN13 := $(TARGET)/debian13
 
 # Two targets at once would fight over apt's lock, and spoil each other's measurements.
 .NOTPARALLEL:
-.PHONY: help build deb run isp cake dashboard contests test test-fresh test-routes test-circuits test-vfio soak fuzz papers ns2 bench microbench lint released
+.PHONY: help build deb run isp cake dashboard contests test test-fresh test-routes test-circuits test-fail-open test-vfio test-service soak fuzz papers ns2 bench microbench lint released
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
 
 build: ## Build target/release/fairway
 	@scripts/setup.sh build
 	$(CARGO) build --release --bin fairway
 
-deb: build ## Build a Debian package in target/
+deb: build ## Build a Debian package in target/, in place of the last
 	@scripts/setup.sh deb
+	@rm -f $(TARGET)/fairway_*.deb
 	@scripts/deb.sh $(FAIRWAY) $(TARGET)
 
 run: build ## Watch real TCP flows share a bottleneck through the router
@@ -57,7 +58,7 @@ test: ## Run every test
 	$(CARGO) test --workspace --no-fail-fast --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' $(ARGS)
 
 test-fresh: ## Do `make run` and `make test` as an ordinary user in a bare Debian 13
-	@scripts/setup.sh debian13
+	@scripts/setup.sh debootstrap
 	@scripts/test-fresh.sh $(DEBIAN13)
 
 test-routes: ## Load 1,000,000 IPv4 and 200,000 IPv6 routes under traffic, and time route changes
@@ -68,10 +69,19 @@ test-circuits: build ## Start and reload 100,000 and 1,000,000 circuits under tr
 	@scripts/setup.sh build lab
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "FAIRWAY_BINARY=$(abspath $(FAIRWAY))"]' -- --include-ignored --nocapture --test-threads 1 subscribers::scale
 
+test-fail-open: build ## Kill, hang and restart a bridge that fails open, under traffic, and measure each gap
+	@scripts/setup.sh build lab test
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)", "env", "FAIRWAY_BINARY=$(abspath $(FAIRWAY))"]' -- --include-ignored --skip a_capture --nocapture --test-threads 1 fail_open::
+
 test-vfio: ## Pass traffic through emulated NICs on vfio-pci, in QEMU guests
-	@scripts/setup.sh build lab vfio debian13
+	@scripts/setup.sh build lab vfio debootstrap
 	@scripts/vfio-guest.sh target/vfio $(DEBIAN13)
 	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture --test-threads 1 vfio
+
+test-service: $(if $(BINARY),,build) ## Follow the operator's guide in QEMU guests with systemd; BINARY names another fairway
+	@scripts/setup.sh build lab deb service debootstrap
+	@scripts/service-guest.sh $(or $(BINARY),$(FAIRWAY)) target/service
+	$(CARGO) test --test router --config 'target."cfg(unix)".runner = ["$(AS_ROOT)"]' -- --ignored --nocapture --test-threads 1 service::
 
 soak: $(if $(BINARY),,build) ## Overload, reloads and churn of routes and circuits for DURATION seconds; BINARY names another fairway
 	@scripts/setup.sh build lab
@@ -100,7 +110,7 @@ lint: ## Check formatting, clippy, and the shell, Python and JavaScript
 	@scripts/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --workspace --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*.sh packaging/debian/* tests/router/vfio/init
+	shellcheck .ci/run scripts/*.sh packaging/debian/* tests/router/vfio/init tests/router/service/prepare
 	target/venv/bin/ruff format --check
 	target/venv/bin/ruff check
 	target/venv/bin/mypy

@@ -1,6 +1,7 @@
 //! A bond of two NICs, with Linux's own bond as its LACP partner.
 
-use super::guest::{Cable, Guest, address};
+use super::machine::{Cable, address};
+use crate::guest::Guest;
 use crate::hosts::Network;
 
 #[test]

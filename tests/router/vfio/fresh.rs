@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::guest::{Cable, Guest, address};
+use super::machine::{Cable, address};
+use crate::guest::Guest;
 use crate::hosts::Network;
 
 const NICS: [(&str, Cable); 2] = [("e1000e", Cable::Tap); 2];

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::guest::{Cable, Guest, address};
+use super::machine::{Cable, address};
 use crate::devices::{Flow, RECOVERY};
+use crate::guest::Guest;
 use crate::harness::datagram;
 use crate::hosts::Network;
 

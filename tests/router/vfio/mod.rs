@@ -2,15 +2,16 @@
 
 mod bond;
 mod fresh;
-mod guest;
 mod igb;
+mod machine;
 mod vf;
 
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use self::guest::{Guest, address};
+use self::machine::address;
+use crate::guest::Guest;
 
 impl Guest {
     fn configure(&self, config: &str) {

@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use perf::rig::Namespace;
 
-use super::guest::{Cable, Guest, address};
+use super::machine::{Cable, address};
 use crate::devices::RECOVERY;
+use crate::guest::Guest;
 
 const RESET_PF: &str = "ip link set eth0 down && sleep 1 && ip link set eth0 up";
 
