@@ -144,7 +144,8 @@ impl Program {
 
     /// Puts the kernel's path on the interface's ingress, in the place of an older copy.
     pub(crate) fn attach_filter(&self, nic: &Nic) -> io::Result<()> {
-        let step = format!("add a tc filter to {}", nic.name());
+        let step =
+            format!("add a tc filter to {}, which needs sch_ingress and cls_bpf", nic.name());
         attempt(&step, || self.filter(nic).create()?.attach()).map(drop)
     }
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use std::{io, mem, ptr};
 
 use libc::c_int;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::ring::Ring;
 use crate::{Nic, cannot, checked};
@@ -259,11 +260,21 @@ impl Socket {
             let code =
                 unsafe { libc::send(self.fd.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) };
             let left = self.tx.len();
+            if code >= 0 && left >= waiting && self.is_busy_polling && self.tx.needs_wakeup() {
+                self.wake_driver();
+            }
             if code >= 0 || left >= waiting {
                 break;
             }
             waiting = left;
         }
+    }
+
+    /// Under busy polling, `send` runs the queue's receiving half and wakes nothing. On some NICs,
+    /// such as igb's, the sending half has an interrupt of its own, and would never start.
+    #[cold]
+    fn wake_driver(&self) {
+        let _ = poll(&mut [PollFd::new(self.fd.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO);
     }
 }
 
