@@ -23,7 +23,7 @@ release=${release#vmlinuz-}
 rm -rf initrd.d
 mkdir -p initrd.d/{bin,dev,etc,opt,proc,run,sys,tmp,usr,var,"lib/modules/$release"}
 for module in 'virtio*' '9p*' netfs fscache 'vfio*' irqbypass e1000e igb dca i2c-algo-bit 'uio*' bonding tls tun \
-    '*failover' bridge stp llc sch_htb sch_cake cls_u32; do
+    '*failover' bridge stp llc sch_htb sch_cake sch_ingress cls_u32 cls_bpf; do
     find kernel -name "$module.ko*" -exec cp -t "initrd.d/lib/modules/$release" {} +
 done
 busybox depmod -b initrd.d "$release"

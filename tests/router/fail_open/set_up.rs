@@ -6,6 +6,7 @@ use perf::rig::Namespace;
 
 use super::inline::{Machine, config, network};
 use super::traffic::during;
+use crate::hosts::Network;
 use crate::linux::site::Probe;
 
 const START: &str = "fail-open start router.toml";
@@ -141,4 +142,40 @@ fn the_kernel_forwards_at_a_boot_with_broken_files() {
     network.middle.run_tool("tc", "iproute2", "qdisc delete dev port1 clsact").unwrap();
     assert!(machine.order("fail-open status").contains("port1: the kernel's path is broken"));
     machine.order("fail-open remove");
+}
+
+#[test]
+fn dpdks_driver_keeps_an_interface_that_has_its_program() {
+    let network = Network::new(false);
+    // A bond's member goes by DPDK's driver, whose program outlasts a kill.
+    let member = "[[port]]\nname = 'p'\nmembers = ['net_af_xdp0,iface=port1']\nbridge = 'p'\negress.limit = 64";
+    let machine = Machine::new(&network.middle, member);
+    drop(machine.start());
+
+    machine.configure(&config("", ON));
+    let refusal = machine.ends_with(1, START);
+    assert!(refusal.contains("port1 has the XDP program"), "{refusal}");
+    assert!(refusal.contains("ip link set dev port1 xdpdrv off"), "{refusal}");
+    machine.configure(&config("", ""));
+    let router = machine.start();
+    network.carries_udp();
+    let log = machine.stop(router);
+    assert!(log.contains("port0: AF_XDP") && !log.contains("port1: AF_XDP"), "{log}");
+}
+
+#[test]
+fn generic_xdp_stands_in_where_the_driver_refuses() {
+    let network = Network::bare(false);
+    for (side, host) in network.hosts.iter().enumerate() {
+        network.middle.veth(&format!("port{side}"), host, "eth0").unwrap();
+        network.configure(side);
+        // A veth takes no program while its peer may send frames of over a page.
+        host.ip("link set eth0 mtu 9000").unwrap();
+    }
+    let machine = Machine::shaping(&network, 1, "", "");
+    drop(machine.start());
+    let router = machine.start();
+    assert!(machine.log().contains("XDP is generic"), "{}", machine.log());
+    assert_eq!(during(&network, "a stop under generic XDP", || drop(machine.stop(router))).lost, 0);
+    assert_eq!(machine.order("fail-open remove"), "restored port0, port1\n");
 }
