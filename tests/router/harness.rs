@@ -137,8 +137,10 @@ pub fn replay(config: &str, frames: &[Vec<u8>]) -> Replay {
     Replay { sent, stats, subscribers }
 }
 
+pub type Wrapping = fn(&[u8]) -> Vec<u8>;
+
 /// An IPv4 frame as it is, in a PPPoE session, and under an MPLS label. The packet comes last in each.
-pub const WRAPPINGS: [fn(&[u8]) -> Vec<u8>; 3] = [
+pub const WRAPPINGS: [Wrapping; 3] = [
     <[u8]>::to_vec,
     |frame| {
         let [high, low] = (frame.len() as u16 - 12).to_be_bytes();

@@ -3,18 +3,20 @@
 use std::path::Path;
 use std::time::Duration;
 
+use nix::sys::socket::{setsockopt, sockopt};
 use perf::rig::{Datagram, Namespace, Router};
 use serde_json::Value;
 
 use super::Flow;
-use crate::harness::{FAIRWAY, WRAPPINGS, datagram, stop, wait_for};
+use crate::harness::{FAIRWAY, WRAPPINGS, Wrapping, datagram, stop, total, wait_for};
 use crate::linux::site::collect;
 use crate::watch::eventually;
 
 const FAILOVER: Duration = Duration::from_secs(2);
 const CONFIG: &str = "\
-    [[port]]\nname = 'bond'\nbridge = 'edge'\negress.limit = 256\n\
-    members = ['net_af_packet0,iface=link0', 'net_af_packet1,iface=link1']\n\
+    [[port]]\nname = 'bond'\nbridge = 'edge'\ntx_ring = 128\n\
+    egress = { limit = 2048, discipline = 'droptail' }\n\
+    members = ['net_af_packet0,iface=link0,qdisc_bypass=0', 'net_af_packet1,iface=link1']\n\
     [[port]]\nname = 'edge'\ndevice = 'net_af_packet2,iface=edge'\negress.limit = 256\n";
 
 fn wait_for_members(routers: &[Router], distributing: [bool; 2]) -> Vec<Value> {
@@ -37,7 +39,7 @@ fn sent_by(middle: &Namespace, link: &str) -> u64 {
 }
 
 /// Checks that flows from `host` reach `partner` by both links, each whole and in order on one.
-fn assert_spreads(host: &Namespace, partner: &Namespace, wrap: fn(&[u8]) -> Vec<u8>) {
+fn assert_spreads(host: &Namespace, partner: &Namespace, wrap: Wrapping) {
     let flow = |port: u16| {
         let first = datagram(&format!("198.19.0.1:{port}"), "198.19.1.1:9");
         [0, 1, 2].map(|sequence| wrap(&Datagram { sequence, ..first }.frame()))
@@ -60,6 +62,36 @@ fn assert_spreads(host: &Namespace, partner: &Namespace, wrap: fn(&[u8]) -> Vec<
     for flow in &flows {
         assert!(seen.iter().any(|link| link.iter().filter(|it| flow.contains(it)).eq(flow)));
     }
+}
+
+/// Slows one member until its ring is full. Checks that what it refuses is neither lost without a
+/// count, nor doubled, nor reordered.
+fn assert_keeps_order_when_full(host: &Namespace, middles: &[Namespace; 2], router: &Router) {
+    const FRAMES: u32 = 1500;
+    const FLOWS: u32 = 32;
+    let tc = |words: &str| middles[0].run_tool("tc", "iproute2", words).unwrap();
+    tc("qdisc add dev link0 root tbf rate 1mbit burst 2000 limit 1000000");
+    let captures = ["link0", "link1"].map(|link| middles[1].capture_socket(link).unwrap());
+    captures.iter().for_each(|it| setsockopt(it, sockopt::RcvBufForce, &(64 << 20)).unwrap());
+    let frame = |sequence: u32| {
+        let from = format!("198.19.0.1:{}", sequence % FLOWS);
+        Datagram { sequence, ..datagram(&from, "198.19.1.1:9") }.frame()
+    };
+    let (sender, mut seen) = (host.frame_socket("eth0").unwrap(), Vec::new());
+    let sequence = |frame: &[u8]| u32::from_be_bytes(*frame.last_chunk().unwrap());
+    let dropped = total(&wait_for(router, |_| true), "/drops");
+    (0..FRAMES).for_each(|sequence| _ = sender.send(&frame(sequence)).unwrap());
+    // A worker that loses its core for long takes the link for stalled, and drops its queue.
+    wait_for(router, |stats| {
+        captures.iter().for_each(|capture| collect(capture, &mut seen));
+        seen.retain(|found| *found == frame(sequence(found)));
+        seen.len() as u64 + total(stats, "/drops") - dropped >= FRAMES.into()
+    });
+    for flow in 0..FLOWS {
+        let own = seen.iter().map(|found| sequence(found)).filter(|it| it % FLOWS == flow);
+        assert!(own.is_sorted_by(|earlier, later| earlier < later), "flow {flow}");
+    }
+    tc("qdisc delete dev link0 root");
 }
 
 #[test]
@@ -93,6 +125,7 @@ fn a_bond_uses_both_members_and_outlives_the_loss_of_either() {
     };
     both_carry();
     WRAPPINGS.into_iter().for_each(|wrap| assert_spreads(&hosts[0], &middles[1], wrap));
+    assert_keeps_order_when_full(&hosts[0], &middles, &routers[0]);
 
     middles[1].ip("link set link0 down").unwrap();
     println!("a lost carrier held a flow up for {:?}", longest_gap());
