@@ -134,6 +134,7 @@ fn a_bare_server_is_installed_shapes_reboots_is_upgraded_and_goes_back() {
     }
     server.run("! ip link | grep xdp");
     server.assert_forwards_nothing();
+    server.assert_no_long_gap();
 }
 
 #[test]
@@ -181,4 +182,5 @@ fn the_release_is_upgraded_and_gone_back_to_and_vfio_pci_outlasts_a_reboot() {
     );
     server.assert_shapes();
     server.run("! systemctl --failed | grep -E 'fairway|dpdk'");
+    server.assert_no_long_gap();
 }

@@ -1,5 +1,6 @@
 //! A guest that runs Debian with systemd, between a subscriber and a host on the Internet.
 
+use std::cell::RefCell;
 use std::fs;
 use std::ops::Deref;
 use std::path::Path;
@@ -22,7 +23,9 @@ const MACHINE: &str = "-nodefaults -display none -machine q35,kernel-irqchip=spl
     -virtfs local,path=packages,mount_tag=packages,security_model=none,readonly=on \
     -serial file:console.log -serial stdio";
 const KERNEL: &str = "root=/dev/vda console=ttyS0 quiet mitigations=off intel_iommu=on iommu=pt";
-const POST_MORTEM: &str = "journalctl -b -n 60 -u fairway -u fairway-fail-open -u dpdk; fairway fail-open status; ip link";
+/// A guest that waits for a core has gaps of its own. Niceness counts only within a session.
+const AHEAD_OF_OTHERS: &str = "echo -20 >/proc/self/autogroup; exec nice -n -20 \"$@\"";
+const POST_MORTEM: &str = "journalctl -b -n 40 -u fairway -u fairway-fail-open -u dpdk; fairway fail-open status; ip link";
 
 /// The two NICs of the bridge.
 #[derive(Clone, Copy)]
@@ -46,6 +49,8 @@ pub struct Server {
     /// Its first host is the subscriber.
     pub network: Network,
     pub versions: Versions,
+    /// For each thing that was done under traffic, a line of the report and its gap.
+    pub gaps: RefCell<Vec<(String, Duration)>>,
 }
 
 impl Deref for Server {
@@ -64,7 +69,8 @@ impl Server {
         let versions: Vec<_> = versions.lines().map(str::to_owned).collect();
         let [released, current, next] = versions.try_into().unwrap();
 
-        let (network, mut qemu) = (Network::bare(false), Command::new("nsenter"));
+        let (network, mut qemu) = (Network::bare(false), Command::new("setsid"));
+        qemu.args(["sh", "-c", AHEAD_OF_OTHERS, "sh", "nsenter"]);
         qemu.arg(format!("--net={}", network.middle.path())).arg("qemu-system-x86_64");
         let model = match nics {
             Nics::Virtio => "virtio-net-pci",
@@ -84,7 +90,12 @@ impl Server {
         }
         let guest = Guest::start(qemu, POST_MORTEM);
         network.adopt_taps();
-        Self { guest, network, versions: Versions { released, current, next } }
+        Self {
+            guest,
+            network,
+            versions: Versions { released, current, next },
+            gaps: RefCell::default(),
+        }
     }
 
     /// Runs a section's commands, each of which must succeed, and returns what they printed. The

@@ -1,18 +1,21 @@
 //! What the subscriber sees of the server.
 
+use std::collections::BTreeSet;
+use std::io::{Read, Write};
 use std::thread::sleep;
 use std::time::{Duration, SystemTime};
 
 use super::server::Server;
-use crate::fail_open::traffic::during;
-use crate::linux::site::Probe;
-use crate::survival::stream::{BITS, Stream};
+use crate::linux::site::{Probe, meanwhile};
+use crate::survival::stream::{Arrival, BITS, Stream};
 
-/// The address of the guide's circuit.
-const SUBSCRIBER: &str = "198.18.0.1";
+/// The first has the guide's circuit.
+const HOSTS: [&str; 2] = ["198.18.0.1", "198.18.0.2"];
 /// The download rate of that circuit.
 const PLAN_BPS: f64 = 5e6;
 const MAX_GAP: Duration = Duration::from_millis(250);
+/// The time between a stream's packets. The fail-open tests' denser traffic would overload an emulator.
+const STEP: Duration = Duration::from_millis(10);
 /// An emulated machine can fall short of a rate for a while, so a rate has so many chances to show.
 const TRIES: usize = 10;
 
@@ -21,8 +24,12 @@ fn now() -> Duration {
 }
 
 impl Server {
+    fn stream_to(&self, side: usize) -> Stream {
+        Stream::new(&self.network.hosts[1 - side], &self.network.hosts[side], HOSTS[side])
+    }
+
     fn probe(&self) -> Probe {
-        Probe::new(&self.network.hosts[1], &self.network.hosts[0], SUBSCRIBER)
+        Probe::new(&self.network.hosts[1], &self.network.hosts[0], HOSTS[0])
     }
 
     #[track_caller]
@@ -38,7 +45,7 @@ impl Server {
 
     /// What arrives of a download at twice the plan, as a multiple of the plan.
     fn download(&self) -> f64 {
-        let stream = Stream::new(&self.network.hosts[1], &self.network.hosts[0], SUBSCRIBER);
+        let stream = self.stream_to(0);
         stream.during((2.0 * PLAN_BPS / BITS / 100.0) as usize, || {
             sleep(Duration::from_secs(2));
             let window = now()..now() + Duration::from_secs(3);
@@ -62,14 +69,61 @@ impl Server {
         assert!((0..TRIES).any(|_| self.download() > 1.5));
     }
 
-    /// Runs `work` under traffic, which must see no long gap, no duplicate and no broken connection.
-    pub fn under_traffic<T: Default>(&self, what: &str, work: impl FnOnce() -> T) -> T {
+    /// Runs `work` under a stream each way and a TCP connection, and notes the longest gap. Checks that
+    /// no packet comes twice, that no link flaps, and that the connection lives on.
+    pub fn under_traffic<T>(&self, what: &str, work: impl FnOnce() -> T) -> T {
         self.assert_forwards();
-        // QEMU hides the guest's links from the hosts.
-        let (links, mut result) = (self.link_changes(), T::default());
-        let outage = during(&self.network, what, || result = work());
-        assert!(outage.gap <= MAX_GAP, "{what}: {outage:?}");
+        let (mut subscriber, mut internet) = self.network.connect(self.network.host(1)[0]);
+        subscriber.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        let (streams, links) = ([0, 1].map(|side| self.stream_to(side)), self.link_changes());
+        let mut sent_at = Vec::new();
+        let send = || {
+            sent_at.push(now());
+            streams.iter().for_each(|stream| stream.send(1));
+            sleep(STEP);
+        };
+        let talk = || {
+            internet.write_all(&[7; 100]).unwrap();
+            subscriber.read_exact(&mut [0; 100]).expect("the TCP connection broke");
+            sleep(10 * STEP);
+        };
+        let padded = || {
+            sleep(4 * MAX_GAP);
+            let result = work();
+            sleep(4 * MAX_GAP);
+            result
+        };
+        let result = meanwhile(send, || meanwhile(talk, padded));
+        sleep(MAX_GAP);
+
+        let (mut gap, mut lost) = (Duration::ZERO, 0);
+        for arrivals in streams.each_ref().map(Stream::arrivals) {
+            let numbers: BTreeSet<_> = arrivals.iter().map(|arrival| arrival.number).collect();
+            assert_eq!(numbers.len(), arrivals.len(), "a packet came twice");
+            gap = gap.max(longest_gap(&sent_at, &arrivals));
+            lost += sent_at.len() - numbers.len();
+        }
         assert_eq!(self.link_changes(), links, "a link flapped");
+        let line = format!("{what}: a gap of {gap:.0?}; {lost} of {} lost", 2 * sent_at.len());
+        println!("{line}");
+        self.gaps.borrow_mut().push((line, gap));
         result
     }
+
+    /// Judged at the end, so that one long run shows every gap.
+    pub fn assert_no_long_gap(&self) {
+        let gaps = self.gaps.borrow();
+        gaps.iter().for_each(|(line, _)| println!("{line}"));
+        assert!(gaps.iter().all(|(_, gap)| *gap <= MAX_GAP));
+    }
+}
+
+/// The longest time from a packet's sending until anything arrives. A late sender makes no gap.
+fn longest_gap(sent_at: &[Duration], arrivals: &[Arrival]) -> Duration {
+    let end = sent_at[sent_at.len() - 1];
+    let wait = |&sent: &Duration| {
+        let next = arrivals.get(arrivals.partition_point(|arrival| arrival.at < sent));
+        next.map_or(end, |arrival| arrival.at) - sent
+    };
+    sent_at.iter().map(wait).max().unwrap()
 }

@@ -26,7 +26,7 @@ pub struct Stream {
 }
 
 pub struct Arrival {
-    number: u32,
+    pub number: u32,
     /// By the kernel's clock, so that a late reader does not look like a burst.
     pub at: Duration,
 }
