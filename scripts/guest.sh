@@ -1,5 +1,6 @@
 #!/bin/bash
-# Makes a QEMU guest's kernel and initrd in DIRECTORY, from Debian's kernel package. Installs nothing.
+# Makes a QEMU guest's kernel and initrd in DIRECTORY, from Debian's kernel package, or from one
+# that lies unpacked in DIRECTORY/kernel. Installs nothing.
 set -euo pipefail
 
 root=$(realpath "$(dirname "$0")/..")
@@ -16,9 +17,9 @@ if [[ ! -d kernel ]]; then
     rm linux-image-*.deb
     mv unpacking kernel
 fi
-cp kernel/boot/vmlinuz-* vmlinuz
-release=$(basename kernel/boot/vmlinuz-*)
-release=${release#vmlinuz-}
+# Releases differ in where they keep these.
+cp "$(find kernel -type f -name 'vmlinuz*' -print -quit)" vmlinuz
+release=$(basename "$(find kernel -type d -path '*lib/modules/*' -print -quit)")
 
 rm -rf initrd.d
 mkdir -p initrd.d/{bin,dev,etc,opt,proc,run,sys,tmp,usr,var,"lib/modules/$release"}

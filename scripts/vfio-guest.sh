@@ -1,5 +1,5 @@
 #!/bin/bash
-# Makes the kernel, the initrd and the QEMU of the vfio tests' guests in DIRECTORY. Installs nothing.
+# Makes the kernels, the initrds and the QEMU of the vfio tests' guests in DIRECTORY. Installs nothing.
 set -euo pipefail
 
 root=$(realpath "$(dirname "$0")/..")
@@ -23,3 +23,21 @@ EOF
 chmod +x qemu
 
 "$root/scripts/guest.sh" .
+
+# igb has zero copy from Linux 6.14. Newer kernels come in several packages, which apt knows.
+if [[ ! -d newest/kernel ]]; then
+    mkdir -p newest/packages
+    # shellcheck disable=SC2016 # The inner shell expands these.
+    "$root/scripts/debian.sh" trixie "$debian13" backports --lend "$PWD/newest/packages:/srv" sh -ec '
+        sed -n "1s/ trixie / trixie-backports /p" /etc/apt/sources.list >/etc/apt/sources.list.d/backports.list
+        apt-get -q update
+        cd /srv
+        apt-get -q download $(apt-get -s -t trixie-backports install --no-install-recommends linux-image-amd64 |
+            sed -En "s/^Inst (linux-(image|binary|modules)-[0-9][^ ]*).*/\1/p")'
+    for package in newest/packages/*.deb; do
+        dpkg-deb --extract "$package" newest/unpacking
+    done
+    rm -rf newest/packages
+    mv newest/unpacking newest/kernel
+fi
+"$root/scripts/guest.sh" newest

@@ -258,6 +258,9 @@ impl Dataplane {
             (port.device, port.xstats, port.members) =
                 (device.counters(), device.xstats(), device.members());
             (port.rx_queues, port.tx_queues) = (device.received(), device.sent());
+            if device.is_on_sockets() {
+                port.add_basic_xstats();
+            }
             port.failed_open = device.wired_hook().as_deref().map(FailedOpen::of);
             // Fragments that are on their way between two workers are counted before their packet.
             port.rx_packets = port.rx_packets.cast_signed().max(0).cast_unsigned();

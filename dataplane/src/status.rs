@@ -162,6 +162,25 @@ impl PortStatus {
         self.drops.iter_mut().zip(counters.drops).for_each(|(total, drops)| *total += drops);
     }
 
+    /// Adds the statistics that DPDK gives every device, to a port that has no device of DPDK's.
+    pub(crate) fn add_basic_xstats(&mut self) {
+        let of_port = [
+            ("rx_good_packets", self.rx_queues.iter().sum()),
+            ("tx_good_packets", self.tx_queues.iter().sum()),
+            ("rx_good_bytes", self.rx_bytes),
+            ("tx_good_bytes", self.tx_bytes),
+            ("rx_missed_errors", self.device.rx_missed),
+            ("rx_errors", self.device.rx_errors),
+            ("tx_errors", self.device.tx_errors),
+            ("rx_mbuf_allocation_errors", self.device.rx_no_buffer),
+        ];
+        self.xstats.extend(of_port.map(|(name, count)| (name.to_owned(), count)));
+        for (direction, queues) in [("rx", &self.rx_queues), ("tx", &self.tx_queues)] {
+            let named = |(queue, &count)| (format!("{direction}_q{queue}_packets"), count);
+            self.xstats.extend(queues.iter().enumerate().map(named));
+        }
+    }
+
     /// Every drop reason by name, with its count. The queue's drops belong to the port that would
     /// have sent the packet, and the rest to the port that received it.
     pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + '_ {

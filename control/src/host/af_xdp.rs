@@ -87,7 +87,9 @@ impl Facts<'_> {
             Finding::ok(format!("every queue of {name} is used, and it has {rx_queues}"))
         };
         let copies = if ZERO_COPY.contains(&driver) {
-            Finding::ok(format!("{driver} has zero copy; the log says whether this kernel's does"))
+            Finding::ok(format!(
+                "{driver} has zero copy in recent kernels; the log will say if it is used"
+            ))
         } else {
             Advice.finding(
                 format!("{name}'s driver, {driver}, is not known to have zero copy"),

@@ -13,6 +13,8 @@ const LOG_PERIOD: Duration = Duration::from_millis(100);
 /// The longest that a stop waits for the workers to read what has reached the sockets.
 const HAND_OVER: Duration = Duration::from_millis(200);
 
+const CURE: &str = "check that nothing else occupies the workers' cores";
+
 /// A thread that logs each spell of the kernel's, until this is dropped. It needs no worker.
 pub(super) struct SpellLog {
     _running: mpsc::Sender<()>,
@@ -59,15 +61,18 @@ impl Bridge {
         let (before, now) = (self.past_spells, gate.past_spells());
         if now.0 > before.0 {
             let seconds = now.1.saturating_sub(before.1).as_secs_f64();
-            tracing::info!(
-                "ports {ports}: taken over from the kernel, which forwarded unshaped for {seconds:.3} s"
-            );
+            let spell =
+                format!("taken over from the kernel, which forwarded unshaped for {seconds:.3} s");
+            if self.is_known_open {
+                tracing::info!("ports {ports}: {spell}");
+            } else {
+                tracing::warn!("ports {ports}: {spell} while a worker was late; cure: {CURE}");
+            }
             (self.past_spells, self.is_known_open) = (now, false);
         }
         if !self.is_known_open && gate.open_for(xdp::now_ns()).is_some() {
             tracing::warn!(
-                "ports {ports}: a worker is late, so the kernel forwards unshaped; \
-                 cure: check that nothing else occupies the workers' cores"
+                "ports {ports}: a worker is late, so the kernel forwards unshaped; cure: {CURE}"
             );
             self.is_known_open = true;
         }

@@ -56,10 +56,11 @@ fn assert_crosses(mut from: &File, mut to: &File, frame: &[u8]) {
     assert_eq!(&buffer[..len], frame);
 }
 
-fn cross_by_both_paths(frames: &[Vec<u8>]) {
+fn cross_by_both_paths(frames: &[Vec<u8>], mtu: u16) {
     let namespace = Namespace::new().unwrap();
     let taps = ["port0", "port1"].map(|name| namespace.tap(name).unwrap());
-    let machine = Machine::new(&namespace, &config("", "fail_open = true"));
+    let file = config("", &format!("fail_open = true\nmtu = {mtu}")) + &format!("mtu = {mtu}");
+    let machine = Machine::new(&namespace, &file);
     machine.order("fail-open start router.toml");
     // What Linux sent of its own, before IPv6 was turned off.
     for mut tap in &taps {
@@ -86,11 +87,11 @@ fn cross_by_both_paths(frames: &[Vec<u8>]) {
 
 #[test]
 fn frames_of_every_kind_cross_unchanged_by_the_kernel_and_by_the_router() {
-    cross_by_both_paths(&of_every_kind());
+    cross_by_both_paths(&of_every_kind(), 1500);
 }
 
 #[test]
 #[ignore = "needs CAPTURE, a pcap file whose addresses are fit for a test"]
 fn so_do_those_of_a_capture() {
-    cross_by_both_paths(&pcap::read(std::env::var("CAPTURE").unwrap().as_ref()).unwrap());
+    cross_by_both_paths(&pcap::read(std::env::var("CAPTURE").unwrap().as_ref()).unwrap(), 3000);
 }

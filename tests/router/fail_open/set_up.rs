@@ -39,6 +39,7 @@ fn one_command_leaves_the_interfaces_as_they_were_found() {
     network.carries_tcp();
     let stats = crate::watch::eventually("the counts", || machine.stats());
     assert_eq!(stats["ports"][0]["xstats"]["xdp_busy_polling"], 1);
+    assert!(stats["ports"][0]["xstats"]["rx_good_packets"].is_u64());
     let in_use = settings(&network.middle);
     assert!(
         in_use.starts_with("200000\n1\n") && in_use.contains("rx-vlan-offload: off"),

@@ -18,8 +18,16 @@ const MACHINE: &str = "-nodefaults -display none -no-reboot -machine q35,kernel-
     -object memory-backend-ram,id=m0,size=1G -numa node,nodeid=0,cpus=0,cpus=2,memdev=m0 \
     -object memory-backend-ram,id=m1,size=2G -numa node,nodeid=1,cpus=1,memdev=m1 \
     -device pxb-pcie,id=far,bus_nr=16,numa_node=1,bus=pcie.0 \
-    -kernel vmlinuz -initrd initrd -serial file:console.log -serial stdio";
+    -serial file:console.log -serial stdio";
 const IOMMU: &str = "-device intel-iommu,intremap=on,caching-mode=on";
+
+#[derive(Clone, Copy)]
+pub enum Kernel {
+    /// That of this machine's Debian release.
+    Stable,
+    /// That of Debian 13's backports.
+    Newest,
+}
 
 /// Where a NIC's cable leads.
 #[derive(Clone, Copy)]
@@ -50,11 +58,24 @@ fn nic_options(number: usize, model: &str, cable: Cable) -> String {
 impl Guest {
     /// `nics` has each one's model and cable. The TAP interfaces are made in `namespace`.
     pub fn boot(namespace: &Namespace, has_iommu: bool, nics: &[(&str, Cable)]) -> Self {
+        Self::boot_with(Kernel::Stable, namespace, has_iommu, nics)
+    }
+
+    pub fn boot_with(
+        kernel: Kernel,
+        namespace: &Namespace,
+        has_iommu: bool,
+        nics: &[(&str, Cable)],
+    ) -> Self {
         assert!(Path::new(DIRECTORY).join("initrd").exists(), "run `make test-vfio`");
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", namespace.path())).arg("./qemu");
         command.args(IOMMU.split_whitespace().filter(|_| has_iommu));
         command.current_dir(DIRECTORY).args(MACHINE.split_whitespace());
+        command.args(match kernel {
+            Kernel::Stable => ["-kernel", "vmlinuz", "-initrd", "initrd"],
+            Kernel::Newest => ["-kernel", "newest/vmlinuz", "-initrd", "newest/initrd"],
+        });
         command.args(["-append", "console=ttyS0 panic=-1 intel_iommu=on iommu=pt"]);
         for (number, &(model, cable)) in nics.iter().enumerate() {
             command.args(nic_options(number, model, cable).split_whitespace());

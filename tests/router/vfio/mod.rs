@@ -1,10 +1,11 @@
-//! DPDK's real drivers, on NICs that QEMU emulates.
+//! Real drivers, on NICs that QEMU emulates.
 
 mod bond;
 mod fresh;
 mod igb;
 mod machine;
 mod vf;
+mod zero_copy;
 
 use std::time::{Duration, Instant};
 

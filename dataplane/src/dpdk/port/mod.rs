@@ -244,6 +244,10 @@ impl Port {
         sums
     }
 
+    pub(crate) fn is_on_sockets(&self) -> bool {
+        self.sockets.is_some()
+    }
+
     /// Its XDP program, if the port fails open.
     pub(crate) fn wired_hook(&self) -> Option<Arc<Hook>> {
         self.sockets.as_ref().map(|all| all.hook.clone()).filter(|hook| hook.peer().is_some())
