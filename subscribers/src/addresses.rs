@@ -148,11 +148,14 @@ impl<K: Key> Table<K> {
     }
 }
 
+/// Keys and their slots, by the length of their prefixes.
+type ByLength<K> = BTreeMap<u8, Vec<(K, u32)>>;
+
 /// From the longest prefixes.
 struct Family<K>(Vec<Table<K>>);
 
 impl<K: Key> Family<K> {
-    fn new(by_len: &BTreeMap<u8, Vec<(K, u32)>>) -> Self {
+    fn new(by_len: &ByLength<K>) -> Self {
         Self(by_len.iter().rev().map(|(&len, prefixes)| Table::new(len, prefixes)).collect())
     }
 
@@ -196,11 +199,11 @@ struct Version<K> {
     tagged: Family<(K, Vlan)>,
 }
 
-/// What a [`Version`] is made from, by length.
+/// What a [`Version`] is made from.
 #[derive(Default)]
 struct Prefixes<K> {
-    plain: BTreeMap<u8, Vec<(K, u32)>>,
-    tagged: BTreeMap<u8, Vec<((K, Vlan), u32)>>,
+    plain: ByLength<K>,
+    tagged: ByLength<(K, Vlan)>,
 }
 
 impl<K: Key> Prefixes<K> {

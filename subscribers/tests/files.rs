@@ -266,4 +266,7 @@ fn a_vlan_gives_one_address_to_several_circuits() {
     let duplicate = "circuit \"e\" has 198.19.0.1/32 in VLAN 100, and so has \"a\"";
     assert_has(&warnings(&roster), &[duplicate, "column \"VLAN\": \"4095\" is not a VLAN"]);
     assert_eq!(Roster::restore(&roster.save()).unwrap().circuits, roster.circuits);
+
+    let doubtful = read("Circuit ID,IPv4,Download Max,Upload Max,VLAN\na,198.19.0.1,5,5,1.200\n");
+    assert_has(&warnings(&doubtful), &["may be VLAN 1200", "write 1/200 or 1200"]);
 }

@@ -200,6 +200,15 @@ fn device(
                 .push(Problem::new(cause, "lower it, or raise the maximum").under(column.title()));
         }
     }
+    if let Some((thousands @ ("1" | "2" | "3" | "4"), rest)) = cell(Column::Vlan).split_once('.')
+        && rest.len() == 3
+    {
+        let cause = format!(
+            "\"{thousands}.{rest}\" is read as two tags, but may be VLAN {thousands}{rest}"
+        );
+        let cure = format!("write {thousands}/{rest} or {thousands}{rest}");
+        warnings.push(Problem::new(cause, cure).under(Column::Vlan.title()));
+    }
     let is_known = |word: &str| ["", "cake", "fqcodel", "none"].contains(&&*plain(word));
     let sqm = cell(Column::Sqm);
     if !sqm.is_empty()
