@@ -9,6 +9,7 @@ use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use super::{Isp, entry};
+use crate::bridge::behind;
 use crate::harness::{FAIRWAY, datagram, start, stop, total, wait_for};
 
 /// A busy machine sends less for a while, so a rate has so many chances to show.
@@ -70,6 +71,37 @@ fn each_of_two_bridges_is_shared_by_plan_and_not_by_flow() {
         assert!((0.9..1.1).contains(&(one / nine)), "bridge {busy}: {one} and {nine} bytes");
         stop(router);
     }
+}
+
+/// With a root for each direction, the download would have as much as both uploads.
+#[test]
+fn a_full_trunk_is_shared_by_plan_between_downloads_and_uploads() {
+    let isp =
+        Isp::new("down,,,198.19.0.1,,28,28\none,,,198.19.0.2,,28,28\neight,,,198.19.0.9,,28,28\n");
+    let frame = |port: u16| {
+        let peer = format!("198.18.0.1:{port}");
+        let (vlan, ends) = match port {
+            0 => (101, datagram(&peer, "198.19.0.1:9")),
+            1 => (100, datagram("198.19.0.2:9", &peer)),
+            _ => (100, datagram("198.19.0.9:9", &peer)),
+        };
+        behind(&[0x81, 0, 0, vlan], &Datagram { len: 1514, ..ends }.frame())
+    };
+    let captures = [NamedTempFile::new().unwrap()];
+    pcap::write(captures[0].path(), (0..10).cycle().take(1000).map(frame)).unwrap();
+    let router = start(&format!(
+        "{}[[port]]\nname = 'trunk'\ndevice = '{}'\nvlan = [{{ id = 100, bridge = 101 }}]\n\
+         egress = {{ limit = 4096, rate = '30Mbit' }}\n",
+        isp.table("ports = 'trunk.100'"),
+        endless(&captures)
+    ));
+    // Two seconds of the link. A busy machine takes longer over them, and shares them alike.
+    wait_for(&router, |stats| total(stats, "/tx_bytes") > 7_500_000);
+    let listing = router.subscribers().unwrap();
+    let [down, ups @ ..] = [("down", "down"), ("one", "up"), ("eight", "up")]
+        .map(|(id, way)| entry(&listing, id)[way]["bytes"].as_f64().unwrap());
+    assert!(ups.iter().all(|up| (0.9..1.1).contains(&(up / down))), "{down} and {ups:?} bytes");
+    stop(router);
 }
 
 #[test]
