@@ -3,8 +3,8 @@
 const GUIDE: &str = include_str!("../../../docs/guide.md");
 
 /// A heading that has commands below it.
-#[derive(Clone, Copy, Debug)]
-pub struct Section(&'static str);
+#[derive(Clone, Copy)]
+pub struct Section(pub &'static str);
 
 pub const INSTALL: Section = Section("Install");
 pub const INIT: Section = Section("Write the router file");
@@ -13,6 +13,7 @@ pub const START: Section = Section("Start");
 pub const OBSERVE: Section = Section("Observe");
 pub const SHAPE: Section = Section("Shape");
 pub const UPGRADE: Section = Section("Upgrade");
+pub const FROM_RELEASE: Section = Section("From version 0.1.0");
 pub const BACK_TO_OBSERVING: Section = Section("To observing");
 pub const BACK_TO_PREVIOUS: Section = Section("To the previous package");
 pub const BACK_TO_KERNEL: Section = Section("To the kernel alone");

@@ -29,7 +29,7 @@ impl Server {
     /// Follows a section that installs `version` over a router that fails open.
     fn changes_package(&self, section: Section, version: &str) {
         let old = self.router();
-        self.under_traffic(&format!("{section:?}"), || {
+        self.under_traffic(section.0, || {
             assert!(self.follow_with(section, version).contains("Restarting Fairway"));
             self.until_router_forwards();
         });
@@ -62,15 +62,15 @@ impl Server {
     }
 
     /// With no router running.
-    fn the_boot_unit_undoes_nothing_and_waits_for_a_late_interface(&self) {
+    fn the_boot_unit_undoes_nothing_and_waits_for_late_interfaces(&self) {
         self.under_traffic("the boot unit's stop and start", || {
             self.run(&format!("systemctl stop {BOOT_UNIT} && systemctl start {BOOT_UNIT}"));
         });
-        self.run("fairway fail-open remove && ip link set enp2s0 down name eth7");
+        self.run("rmmod virtio_net");
         self.run(&format!("systemctl restart --no-block {BOOT_UNIT}"));
-        self.until(&format!("journalctl -b -u {BOOT_UNIT} | grep 'no interface enp2s0'"));
+        self.until(&format!("journalctl -b -u {BOOT_UNIT} | grep 'no interface enp1s0'"));
         self.assert_forwards_nothing();
-        self.run("ip link set eth7 name enp2s0");
+        self.run("modprobe virtio_net");
         self.until(&format!("systemctl is-active {BOOT_UNIT}"));
         self.assert_forwards();
     }
@@ -119,7 +119,7 @@ fn a_bare_server_is_installed_shapes_reboots_is_upgraded_and_goes_back() {
     server.assert_does_not_shape();
     server.under_traffic("a stop", || server.follow(BACK_TO_KERNEL));
     assert_eq!(server.router(), 0);
-    server.the_boot_unit_undoes_nothing_and_waits_for_a_late_interface();
+    server.the_boot_unit_undoes_nothing_and_waits_for_late_interfaces();
 
     server.run("systemctl enable --now fairway");
     let said = server.under_traffic("the removal", || server.follow(REMOVE));
@@ -157,18 +157,17 @@ fn the_release_is_upgraded_and_gone_back_to_and_vfio_pci_outlasts_a_reboot() {
     assert!(!removed && refusal.contains("would stop the traffic"));
     server.assert_forwards();
 
-    server.run(&format!("systemctl stop fairway && rm {FILE}"));
-    for section in [INIT, SUBSCRIBERS, START, SHAPE] {
+    for section in [FROM_RELEASE, INIT, SUBSCRIBERS, START, SHAPE] {
         server.follow(section);
     }
     server.assert_shapes();
     server.survives_a_kill();
     server.follow(BACK_TO_RELEASE);
     assert_eq!(server.installed_version(), server.versions.released);
-    server.assert_shapes();
+    server.assert_forwards();
 
     server.follow(UPGRADE);
-    server.run(&format!("systemctl stop fairway && rm {FILE}"));
+    server.follow(FROM_RELEASE);
     server.follow(VFIO);
     server.follow(SHAPE);
     server.assert_shapes();

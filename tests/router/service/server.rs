@@ -106,7 +106,7 @@ impl Server {
                 line.replace(&format!("_{word}_"), &format!("_{version}_"))
             })
         };
-        println!("\n{section:?}");
+        println!("\n## {}", section.0);
         section.commands().map(|line| self.run(&command(line))).collect()
     }
 
