@@ -4,4 +4,4 @@ mod frames;
 mod inline;
 mod outages;
 mod set_up;
-mod traffic;
+pub mod traffic;
