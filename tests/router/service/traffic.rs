@@ -1,6 +1,6 @@
 //! What the subscriber sees of the server.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{Read, Write};
 use std::thread::sleep;
 use std::time::{Duration, SystemTime};
@@ -78,8 +78,8 @@ impl Server {
         let (streams, links) = ([0, 1].map(|side| self.stream_to(side)), self.link_changes());
         let mut sent_at = Vec::new();
         let send = || {
-            sent_at.push(now());
             streams.iter().for_each(|stream| stream.send(1));
+            sent_at.push(now());
             sleep(STEP);
         };
         let talk = || {
@@ -118,12 +118,14 @@ impl Server {
     }
 }
 
-/// The longest time from a packet's sending until anything arrives. A late sender makes no gap.
+/// The longest time from a packet's sending until it, or a later one, arrives. `sent_at` is read from
+/// the clock after each sending, so a sender that loses its core makes no gap.
 fn longest_gap(sent_at: &[Duration], arrivals: &[Arrival]) -> Duration {
-    let end = sent_at[sent_at.len() - 1];
-    let wait = |&sent: &Duration| {
-        let next = arrivals.get(arrivals.partition_point(|arrival| arrival.at < sent));
-        next.map_or(end, |arrival| arrival.at) - sent
-    };
-    sent_at.iter().map(wait).max().unwrap()
+    let by_number: BTreeMap<_, _> = arrivals.iter().map(|it| (it.number as usize, it.at)).collect();
+    let (mut first_arrival, mut longest) = (now(), Duration::ZERO);
+    for (number, &sent) in sent_at.iter().enumerate().rev() {
+        first_arrival = by_number.get(&number).map_or(first_arrival, |&at| at.min(first_arrival));
+        longest = longest.max(first_arrival.saturating_sub(sent));
+    }
+    longest
 }
