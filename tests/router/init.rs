@@ -98,6 +98,9 @@ fn init_refuses_an_interface_that_the_host_uses_and_overwrites_nothing() {
         refuses(arguments, words);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0, "{arguments}");
     }
+    host.ip("link set member-peer mtu 9000").unwrap();
+    refuses("free member-peer", "AF_XDP carries no jumbo frames");
+    host.ip("link set member-peer mtu 1500").unwrap();
 
     assert!(init(&host, &file, "free member-peer").status.success());
     let first = fs::read_to_string(&file).unwrap();

@@ -49,6 +49,9 @@ fn text(words: &[u32]) -> String {
 }
 
 impl Nic {
+    /// Above this, Intel's drivers refuse to run an XDP program. Other drivers stop a little later.
+    pub const USUAL_MAX_MTU: u32 = 3046;
+
     /// Changes nothing, and needs no privilege.
     pub fn named(name: &str) -> io::Result<Self> {
         let index = if_nametoindex(name).map_err(cannot(format!("find the interface {name}")))?;
@@ -100,7 +103,8 @@ impl Nic {
         Ok(std::array::from_fn(|at| address.sa_data[at] as u8))
     }
 
-    pub(crate) fn mtu(&self) -> io::Result<u32> {
+    /// The longest payload that it carries.
+    pub fn mtu(&self) -> io::Result<u32> {
         // SAFETY: it reads nothing, and fills this member.
         Ok(unsafe { self.ask(libc::SIOCGIFMTU, |_| {})?.ifr_ifru.ifru_mtu }.cast_unsigned())
     }

@@ -1,37 +1,22 @@
 //! The `fail_open` key of a port.
 
-use dataplane::{Device, Port, Role};
+use dataplane::{Device, Port};
 use settings::Fault;
 use xdp::Options;
 
 use super::file;
-use super::values::{at, refuse};
+use super::ports::BridgeKey;
+use super::values::refuse;
 
 /// The two ends of each bridge that has `fail_open`, at either end.
 pub(super) fn resolve(written: &[file::Port], ports: &[Port]) -> Result<Vec<[usize; 2]>, Fault> {
-    let mut bridges = Vec::new();
-    for (index, port) in ports.iter().enumerate() {
-        if written[index].fail_open != Some(true) {
-            continue;
-        }
-        bridges.push(at(&format!("port[{index}].fail_open"), || match port.role {
-            Role::Bridge { peer } if written[peer].fail_open == Some(false) => refuse(
-                format!("\"{}\", at the bridge's other end, says false", ports[peer].name),
-                "`fail_open` works both ways: set it at one end only",
-            ),
-            Role::Bridge { peer } if peer != index => {
-                check_device(port).and_then(|()| check_device(&ports[peer]))?;
-                Ok([index.min(peer), index.max(peer)])
-            }
-            _ => refuse(
-                format!("port \"{}\" is not bridged to another port", port.name),
-                "remove `fail_open`, and give traffic a second path by OSPF and BFD, or by VRRP",
-            ),
-        })?);
-    }
-    bridges.sort_unstable();
-    bridges.dedup();
-    Ok(bridges)
+    let key = BridgeKey {
+        name: "fail_open",
+        value: |port| port.fail_open,
+        instead: "give traffic a second path by OSPF and BFD, or by VRRP",
+        check_end: check_device,
+    };
+    key.bridges(written, ports)
 }
 
 fn check_device(Port { name, device, .. }: &Port) -> Result<(), Fault> {

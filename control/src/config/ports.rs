@@ -106,32 +106,60 @@ fn bridge_peers(written: &[file::Port], names: &[&str]) -> Result<Vec<Option<usi
     Ok(peers)
 }
 
-/// The two ends of each bridge that has `propagate_link`, at either end.
+/// The two ends of each bridge that has `propagate_link`.
 pub(super) fn propagating(
     written: &[file::Port],
     ports: &[Port],
 ) -> Result<Vec<[usize; 2]>, Fault> {
-    let mut bridges = Vec::new();
-    for (index, port) in ports.iter().enumerate() {
-        if written[index].propagate_link != Some(true) {
-            continue;
+    let key = BridgeKey {
+        name: "propagate_link",
+        value: |port| port.propagate_link,
+        instead: "a routed port's neighbours fail over by routing or VRRP",
+        check_end: |_| Ok(()),
+    };
+    key.bridges(written, ports)
+}
+
+/// A key that is set at either end of a bridge, and holds for both.
+pub(super) struct BridgeKey {
+    pub(super) name: &'static str,
+    pub(super) value: fn(&file::Port) -> Option<bool>,
+    /// What to do on a port that is in no bridge.
+    pub(super) instead: &'static str,
+    pub(super) check_end: fn(&Port) -> Result<(), Fault>,
+}
+
+impl BridgeKey {
+    /// The two ends of each bridge that has it.
+    pub(super) fn bridges(
+        &self,
+        written: &[file::Port],
+        ports: &[Port],
+    ) -> Result<Vec<[usize; 2]>, Fault> {
+        let (Self { name, value, instead, check_end }, mut bridges) = (self, Vec::new());
+        for (index, port) in ports.iter().enumerate() {
+            if value(&written[index]) != Some(true) {
+                continue;
+            }
+            bridges.push(at(&format!("port[{index}].{name}"), || match port.role {
+                Role::Bridge { peer } if value(&written[peer]) == Some(false) => refuse(
+                    format!("\"{}\", at the bridge's other end, says false", ports[peer].name),
+                    format!("`{name}` works both ways: set it at one end only"),
+                ),
+                Role::Bridge { peer } if peer != index => {
+                    check_end(port).and_then(|()| check_end(&ports[peer]))?;
+                    Ok([index.min(peer), index.max(peer)])
+                }
+                _ => refuse(
+                    format!("port \"{}\" is not bridged to another port", port.name),
+                    format!("remove `{name}`; {instead}"),
+                ),
+            })?);
         }
-        let ends = at(&format!("port[{index}].propagate_link"), || match port.role {
-            Role::Bridge { peer } if written[peer].propagate_link == Some(false) => refuse(
-                format!("\"{}\", at the bridge's other end, says false", ports[peer].name),
-                "`propagate_link` works both ways: set it at one end only",
-            ),
-            Role::Bridge { peer } if peer != index => Ok([index.min(peer), index.max(peer)]),
-            _ => refuse(
-                format!("port \"{}\" is not bridged to another port", port.name),
-                "remove `propagate_link`; a routed port's neighbours fail over by routing or VRRP",
-            ),
-        })?;
-        bridges.push(ends);
+        bridges.sort_unstable();
+        bridges.dedup();
+        Ok(bridges)
     }
-    bridges.sort_unstable();
-    bridges.dedup();
-    Ok(bridges)
 }
 
 /// Each port's `rx_ring` and `tx_ring`.

@@ -44,21 +44,14 @@ fn check_end<'a>(end: &End, all: &'a [HostInterface]) -> Result<&'a HostInterfac
         let cause = format!("there is no interface {name} in this network namespace");
         return Err(Error::new(cause, "pick one from `ip link`"));
     };
-    let (cause, cure) = if !own.is_ethernet {
-        ("is not an Ethernet".to_owned(), "pick another from `ip link`".to_owned())
-    } else if let Some(address) = own.addresses.first() {
-        (format!("has the address {address}"), format!("sudo ip address flush dev {name}"))
-    } else if let Some(master) = &own.master {
-        (format!("belongs to {master}"), format!("sudo ip link set {name} nomaster"))
-    } else if let Some(upper) = own.uppers.first() {
-        (format!("carries {upper}"), format!("sudo ip link delete {upper}"))
-    } else if let Occupant::Other { name, removal } = Occupant::of(name).map_err(failed)? {
-        (format!("has the XDP program {name:?}"), format!("stop its owner, and sudo {removal}"))
-    } else {
-        return Ok(own);
-    };
-    Err(Error::new(
-        format!("{name} {cause}, so `fail_open` will not take it over"),
-        format!("if this is the right interface: {cure}"),
-    ))
+    own.check_free().map_err(|obstacle| {
+        Error::new(format!("`fail_open` is refused, since {}", obstacle.cause()), obstacle.cure())
+    })?;
+    match Occupant::of(name).map_err(failed)? {
+        Occupant::Other { name: program, removal } => Err(Error::new(
+            format!("`fail_open` is refused, since {name} has the XDP program {program:?}"),
+            format!("once that program's owner is stopped: sudo {removal}"),
+        )),
+        _ => Ok(own),
+    }
 }

@@ -34,6 +34,7 @@ struct Facts<'a> {
     rx_queues: u32,
     max_queues: u32,
     has_pauses: bool,
+    mtu: u32,
 }
 
 impl Machine {
@@ -49,8 +50,8 @@ impl Machine {
         }
         let (Channels { rx: rx_queues, max_combined: max_queues, .. }, driver) =
             (nic.channels(), &nic.driver());
-        let has_pauses = nic.has_pauses();
-        let facts = Facts { name: nic.name(), driver, rx_queues, max_queues, has_pauses };
+        let (has_pauses, mtu) = (nic.has_pauses(), nic.mtu().unwrap_or(0));
+        let facts = Facts { name: nic.name(), driver, rx_queues, max_queues, has_pauses, mtu };
         facts.findings(workers as u32).into_iter().chain(self.check_pinning()).collect()
     }
 
@@ -110,7 +111,16 @@ impl Facts<'_> {
                 format!("sudo ethtool --set-priv-flags {name} {flag}"),
             )
         });
-        [queues, copies].into_iter().chain(pauses).chain(lldp).collect()
+        let jumbo = (self.mtu > Nic::USUAL_MAX_MTU).then(|| {
+            Warning.finding(
+                format!(
+                    "{name} has an MTU of {}, at which most drivers have no XDP of their own",
+                    self.mtu
+                ),
+                format!("sudo ip link set {name} mtu {}", Nic::USUAL_MAX_MTU),
+            )
+        });
+        [queues, copies].into_iter().chain(jumbo).chain(pauses).chain(lldp).collect()
     }
 }
 
@@ -126,12 +136,19 @@ mod tests {
 
     #[test]
     fn each_shortcoming_of_a_nic_has_its_command() {
-        let ready =
-            Facts { name: "e", driver: "ixgbe", rx_queues: 4, max_queues: 8, has_pauses: false };
+        let ready = Facts {
+            name: "e",
+            driver: "ixgbe",
+            rx_queues: 4,
+            max_queues: 8,
+            has_pauses: false,
+            mtu: 1500,
+        };
         let channels = |count| format!("sudo ethtool -L e combined {count}");
         assert_eq!(cures(&ready, 4), []);
         assert_eq!(cures(&ready, 2), [(Advice, channels(2))]);
         assert_eq!(cures(&ready, 14), [(Warning, channels(8))]);
+        assert_eq!(cures(&Facts { mtu: 9000, ..ready }, 4)[0].1, "sudo ip link set e mtu 3046");
         for (facts, cure) in [
             (Facts { rx_queues: 1, max_queues: 0, ..ready }, "spread = true"),
             (Facts { driver: "e1000e", ..ready }, "vfio-pci"),

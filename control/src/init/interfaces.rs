@@ -38,9 +38,7 @@ impl Machine {
                 "name one interface on the subscribers' side and one on the Internet's",
             ));
         }
-        if request.vfio_pci {
-            ends.iter().try_for_each(check_bindable)?;
-        }
+        ends.iter().try_for_each(if request.vfio_pci { check_bindable } else { check_mtu })?;
         Ok(ends)
     }
 
@@ -70,39 +68,28 @@ impl Machine {
 }
 
 fn check_free(interface: &HostInterface) -> Result<(), Error> {
-    const FOR_GOOD: &str = "and take that out of the network's configuration too";
     let name = &interface.name;
-    let (cause, cure) = if interface.has_default_route {
-        (
-            "holds the default route, so this machine is probably reached by it".to_owned(),
-            "name two other interfaces, and keep this one to log in by".to_owned(),
-        )
-    } else if !interface.is_ethernet {
-        ("is not an Ethernet interface".to_owned(), "name another".to_owned())
-    } else if let Some(address) = interface.addresses.first() {
-        (
-            format!("has the address {address}"),
-            format!("if nothing needs it: sudo ip address flush dev {name}, {FOR_GOOD}"),
-        )
-    } else if let Some(master) = &interface.master {
-        (
-            format!("belongs to {master}"),
-            format!("once {master} can spare it: sudo ip link set {name} nomaster, {FOR_GOOD}"),
-        )
-    } else if let Some(upper) = interface.uppers.first() {
-        (
-            format!("has the interface {upper} on top of it"),
-            format!("if nothing needs it: sudo ip link delete {upper}, {FOR_GOOD}"),
-        )
-    } else if name.contains([',', '=', '[', ']']) {
-        (
-            "has a name that DPDK would take apart".to_owned(),
+    interface.check_free()?;
+    if name.contains([',', '=', '[', ']']) {
+        return Err(Error::new(
+            format!("{name} has a name that DPDK would take apart"),
             format!("rename it: sudo ip link set '{name}' name NEW"),
-        )
-    } else {
+        ));
+    }
+    Ok(())
+}
+
+fn check_mtu(End { interface: HostInterface { name, mtu, .. }, .. }: &End) -> Result<(), Error> {
+    const MAX: u32 = xdp::Nic::USUAL_MAX_MTU;
+    if *mtu <= MAX {
         return Ok(());
-    };
-    Err(Error::new(format!("{name} {cause}"), cure))
+    }
+    Err(Error::new(
+        format!("{name} has an MTU of {mtu}, and AF_XDP carries no jumbo frames"),
+        format!(
+            "if the network has none: sudo ip link set {name} mtu {MAX}; or else use --vfio-pci"
+        ),
+    ))
 }
 
 fn check_bindable(end: &End) -> Result<(), Error> {

@@ -8,6 +8,7 @@ use netlink_packet_route::address::AddressMessage;
 use netlink_packet_route::link::{LinkAttribute, LinkLayerType, LinkMessage};
 
 use super::netlink::{Address, Netlink, parse_link_message};
+use crate::Error;
 
 /// An interface in the namespace that the process was started in.
 #[derive(Clone, Debug, Default)]
@@ -64,6 +65,38 @@ impl Tied {
 }
 
 impl HostInterface {
+    /// Fails if the host uses it, or it cannot be one end of a bridge.
+    pub(crate) fn check_free(&self) -> Result<(), Error> {
+        const FOR_GOOD: &str = "and take that out of the network's configuration too";
+        let name = &self.name;
+        let (cause, cure) = if self.has_default_route {
+            (
+                "holds the default route, so this machine is probably reached by it".to_owned(),
+                "name two other interfaces, and keep this one to log in by".to_owned(),
+            )
+        } else if !self.is_ethernet {
+            ("is not an Ethernet interface".to_owned(), "name another".to_owned())
+        } else if let Some(address) = self.addresses.first() {
+            (
+                format!("has the address {address}"),
+                format!("if nothing needs it: sudo ip address flush dev {name}, {FOR_GOOD}"),
+            )
+        } else if let Some(master) = &self.master {
+            (
+                format!("belongs to {master}"),
+                format!("once {master} can spare it: sudo ip link set {name} nomaster, {FOR_GOOD}"),
+            )
+        } else if let Some(upper) = self.uppers.first() {
+            (
+                format!("has the interface {upper} on top of it"),
+                format!("if nothing needs it: sudo ip link delete {upper}, {FOR_GOOD}"),
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(format!("{name} {cause}"), cure))
+    }
+
     pub(crate) fn all() -> io::Result<Vec<Self>> {
         let mut netlink = Netlink::open()?;
         let links = netlink.dump(Rtnl::GetLink(LinkMessage::default()), parse_link_message)?;

@@ -80,7 +80,11 @@ fn an_interface_that_the_host_uses_is_never_taken_over() {
             "address flush port1",
         ),
         ("link set port1 master br0", "port1 belongs to br0", "link set port1 nomaster"),
-        ("link add link port1 name top type macvlan", "port1 carries top", "link delete top"),
+        (
+            "link add link port1 name top type macvlan",
+            "has the interface top on top",
+            "link delete top",
+        ),
     ] {
         ip(change);
         let found = settings(&network.middle);
