@@ -91,6 +91,11 @@ fn carrier_changes(network: &Network) -> [String; 2] {
 /// Runs `work` under UDP both ways. Checks that no packet comes twice, that no link flaps, and that
 /// a TCP connection lives on.
 pub fn during(network: &Network, what: &str, work: impl FnOnce()) -> Outage {
+    at_pace(Duration::from_micros(500), network, what, work)
+}
+
+/// The same, with this `pause` between two packets.
+pub fn at_pace(pause: Duration, network: &Network, what: &str, work: impl FnOnce()) -> Outage {
     let (mut client, mut server) = network.connect(network.host(1)[0]);
     let (mut directions, flaps) =
         ([0, 1].map(|from| Direction::new(network, from)), carrier_changes(network));
@@ -101,7 +106,7 @@ pub fn during(network: &Network, what: &str, work: impl FnOnce()) -> Outage {
             client.write_all(&[7]).unwrap();
             written += 1;
         }
-        sleep(Duration::from_micros(500));
+        sleep(pause);
     };
     meanwhile(step, || {
         sleep(LATE);
