@@ -87,7 +87,9 @@ impl Demand {
         let in_device = |(index, port): (usize, &crate::Port)| {
             let queues = drivers::named_rx_queues(&port.device).unwrap_or(workers);
             let parts = port.device.parts();
-            let rings = buffers.rings_of(index).lengths(speed(index), queues * parts.len());
+            // A memif has no line whose speed could overrun a ring.
+            let line = if port.device.is_virtual("memif") { Rate(0) } else { speed(index) };
+            let rings = buffers.rings_of(index).lengths(line, queues * parts.len());
             let kept =
                 |part| Probed::buffers_held(queues, rings) + drivers::buffers_kept(part) + BURST;
             (rings, parts.iter().map(kept).sum::<usize>())
