@@ -223,6 +223,8 @@ impl SocketRx {
         let before = burst.len();
         self.receiver.receive(max, |frame| {
             if let Some(mbuf) = self.loans.take_frame(frame) {
+                // A NIC or another core has written it.
+                mbuf.prefetch();
                 push_within_capacity(burst, mbuf);
             }
         });

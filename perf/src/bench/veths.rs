@@ -135,6 +135,11 @@ impl Wires {
         [&source, &middle, &sink].into_iter().try_for_each(Namespace::disable_ipv6)?;
         middle.veth("wan", &source, "eth0")?;
         middle.veth("lan", &sink, "eth0")?;
+        // The receiver's work is counted to every contender, so it takes its frames in batches, as a
+        // NIC's driver would. A plain veth runs a soft interrupt for each frame that a socket sends.
+        sink.run_tool("ethtool", "ethtool", "-K eth0 gro on")?;
+        sink.write_sysfs("class/net/eth0/napi_defer_hard_irqs", "2")?;
+        sink.write_sysfs("class/net/eth0/gro_flush_timeout", "100000")?;
         Ok(Self { source, middle, sink })
     }
 
