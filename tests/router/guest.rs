@@ -13,6 +13,8 @@ use perf::rig::die_with_parent;
 use tempfile::TempDir;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(90);
+const BOOTS: usize = 5;
 
 pub struct Guest {
     qemu: Child,
@@ -28,15 +30,23 @@ impl Guest {
         let socket = monitor.path().join("monitor");
         command.args(["-monitor", &format!("unix:{},server,nowait", socket.display())]);
         die_with_parent(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
-        let mut qemu = command.spawn().unwrap();
-        let (output, (sender, lines)) = (qemu.stdout.take().unwrap(), mpsc::channel());
-        std::thread::spawn(move || {
-            let mut lines = BufReader::new(output).split(b'\n').map_while(Result::ok);
-            lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
-        });
-        let guest = Self { qemu, lines, monitor, post_mortem };
-        guest.read_until("@ready");
-        guest
+        // An emulated guest can hang as it mounts its 9p shares. Nothing of Fairway's has run by then.
+        for _ in 0..BOOTS {
+            let mut qemu = command.spawn().unwrap();
+            let (output, (sender, lines)) = (qemu.stdout.take().unwrap(), mpsc::channel());
+            std::thread::spawn(move || {
+                let mut lines = BufReader::new(output).split(b'\n').map_while(Result::ok);
+                lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
+            });
+            let next = || lines.recv_timeout(BOOT_TIMEOUT).ok();
+            if std::iter::from_fn(next).any(|line: String| line.starts_with("@ready")) {
+                return Self { qemu, lines, monitor, post_mortem };
+            }
+            println!("the guest did not boot, and is started again");
+            let _ = qemu.kill();
+            qemu.wait().unwrap();
+        }
+        panic!("the guest does not boot: see its console.log, below target/");
     }
 
     /// Returns what follows `mark` on its line, and the lines before it.
