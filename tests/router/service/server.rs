@@ -16,9 +16,10 @@ use crate::hosts::Network;
 /// `scripts/service-guest.sh` fills it.
 const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/service");
 /// With `-nodefaults`, the guest has no network but its TAP interfaces. What it writes to its disk
-/// outlasts a reboot, and not QEMU.
-const MACHINE: &str = "-nodefaults -display none -machine q35,kernel-irqchip=split -accel tcg \
-    -cpu max -smp 2 -m 3G -kernel image/vmlinuz -initrd image/initrd \
+/// outlasts a reboot, and not QEMU. QEMU stops the guest while it empties a full cache of translated
+/// code, so that cache is small.
+const MACHINE: &str = "-nodefaults -display none -machine q35,kernel-irqchip=split \
+    -accel tcg,tb-size=96 -cpu max -smp 2 -m 3G -kernel image/vmlinuz -initrd image/initrd \
     -drive file=image/disk,format=raw,if=virtio,snapshot=on \
     -virtfs local,path=packages,mount_tag=packages,security_model=none,readonly=on \
     -serial file:console.log -serial stdio";
